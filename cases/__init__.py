@@ -1,0 +1,1 @@
+"""Engineering cases, each run as ``python -m cases.NAME``."""
