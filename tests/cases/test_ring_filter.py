@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from cases.physics import ring_filter, waveguide
 
@@ -53,6 +54,15 @@ def test_serial_objective_matches_norms_of_the_sampled_spectrum():
     ]
     assert ring_filter.serial_objective(batch) == pytest.approx(expected, rel=1e-4)
     assert ring_filter.serial_objective(batch[0]) == pytest.approx(expected[0], rel=1e-4)
+
+
+def test_published_optimum_is_nearly_optimal_for_this_objective():
+    published = ring_filter.power_coupling(
+        [903.45, 937.83, 903.45], [0.1203, 0.1126, 0.1203], 1940.2
+    )
+    best = minimize(ring_filter.serial_objective, [0.6, 0.2, 0.6], method="Nelder-Mead")
+    assert published == pytest.approx(best.x, abs=0.015)
+    assert ring_filter.serial_objective(published) == pytest.approx(best.fun, rel=0.01)
 
 
 def test_serial_objective_of_filters_that_pass_or_drop_everything():
