@@ -1,0 +1,1 @@
+"""Infill criteria as pure array functions, and the search that maximises them."""

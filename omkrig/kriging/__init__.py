@@ -1,0 +1,1 @@
+"""Kriging of one output, backed by SMT."""

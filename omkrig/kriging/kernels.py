@@ -1,0 +1,85 @@
+"""SMT's stationary correlation functions, in terms of one length scale per input."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import levy_stable
+
+from omkrig.arrays import Array
+
+NAMES = ("squar_exp", "abs_exp", "pow_exp", "matern32", "matern52")
+_MATERN_ORDER = {"matern32": 3, "matern52": 5}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A correlation function under its SMT name.
+
+    Every method takes inputs that are already divided by their length scales. As in SMT, the
+    Matérn kernels are products over the inputs, not functions of the Euclidean distance.
+    """
+
+    name: str = "squar_exp"
+    pow_exp_power: float = 1.9
+
+    @property
+    def power(self) -> float:
+        """The exponent that turns an inverse length scale into SMT's theta."""
+        return {"squar_exp": 2.0, "pow_exp": self.pow_exp_power}.get(self.name, 1.0)
+
+    def correlation(self, a: Array, b: Array) -> Array:
+        """Correlations (m, n) between points (m, d) and (n, d)."""
+        if self.name in _MATERN_ORDER:
+            return self._matern(a, b)
+        if self.name == "squar_exp":
+            exponent = cdist(a, b, "sqeuclidean")
+        else:
+            exponent = cdist(a, b, "minkowski", p=self.power) ** self.power
+        # The cap keeps denormal numbers, which are very slow, out of the factorisations.
+        np.minimum(exponent, 80.0, out=exponent)
+        return np.exp(np.negative(exponent, out=exponent), out=exponent)
+
+    def _matern(self, a: Array, b: Array) -> Array:
+        root = np.sqrt(_MATERN_ORDER[self.name])
+        a, b = a * root, b * root
+        product = np.exp(-np.minimum(cdist(a, b, "cityblock"), 700.0))
+        gap = np.empty_like(product)
+        for column_a, column_b in zip(a.T, np.ascontiguousarray(b.T), strict=True):
+            np.abs(np.subtract(column_a[:, None], column_b, out=gap), out=gap)
+            np.minimum(gap, 40.0, out=gap)
+            product *= self._matern_polynomial(gap)
+        return np.clip(product, 1e-35, 1.0, out=product)
+
+    def _matern_polynomial(self, gap: Array) -> Array:
+        if self.name == "matern32":
+            return gap + 1.0
+        polynomial = gap * (1 / 3)
+        polynomial += 1.0
+        polynomial *= gap
+        polynomial += 1.0
+        return polynomial
+
+    def weighted_slopes(self, x: Array, weights: Array) -> Array:
+        """Σᵢⱼ weightsᵢⱼ · ∂ log rᵢⱼ / ∂ log lengthₖ, (d,), for x (n, d) and symmetric weights."""
+        if self.name == "squar_exp":
+            x = x - x.mean(axis=0)
+            return 4.0 * (weights.sum(axis=1) @ x**2 - np.einsum("ik,ik->k", x, weights @ x))
+        return np.array(
+            [np.vdot(weights, self._slope(np.abs(column[:, None] - column))) for column in x.T]
+        )
+
+    def _slope(self, gap: Array) -> Array:
+        if self.name not in _MATERN_ORDER:
+            return self.power * gap**self.power
+        gap *= np.sqrt(_MATERN_ORDER[self.name])
+        numerator = gap * gap if self.name == "matern32" else gap * gap * (1.0 + gap) / 3.0
+        return numerator / self._matern_polynomial(gap)
+
+    def frequencies(self, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+        """Draws (inputs, count) from the spectral density, for random Fourier features."""
+        if self.name in _MATERN_ORDER:
+            return rng.standard_t(_MATERN_ORDER[self.name], shape)
+        if self.power == 2.0:
+            return np.sqrt(2.0) * rng.standard_normal(shape)
+        return levy_stable.rvs(self.power, 0.0, size=shape, random_state=rng)
