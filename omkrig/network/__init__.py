@@ -1,0 +1,1 @@
+"""Expensive blocks and the cheap rest of a model, as one predictor."""

@@ -1,0 +1,105 @@
+"""Objectives and constraints, and how designs are ranked by them."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.network.space import slices
+
+# Default tolerances, as shares of a constraint's scale. An inequality's covers rounding only.
+INEQUALITY_TOLERANCE = 1e-9
+EQUALITY_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Response:
+    """An objective or a constraint. Arrays are flat, in its declared units.
+
+    `sign` is 1 to minimise, −1 to maximise, and 0 for a constraint. An absent bound is infinite,
+    and an equality has equal bounds. `tolerance` replaces the default one.
+    """
+
+    name: str
+    sign: Array
+    lower: Array
+    upper: Array
+    units: str | None = None
+    tolerance: float | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.sign)
+
+
+class Goals:
+    """Judges response values (..., R), whose columns are all entries of all responses."""
+
+    def __init__(self, responses: Sequence[Response]) -> None:
+        self.responses = tuple(responses)
+        sizes = [response.size for response in responses]
+        self.columns = dict(zip((r.name for r in responses), slices(sizes), strict=True))
+        self.sign = np.concatenate([response.sign for response in responses])
+        self.lower = np.concatenate([response.lower for response in responses])
+        self.upper = np.concatenate([response.upper for response in responses])
+        self.objectives = np.flatnonzero(self.sign)
+        self.equalities = np.flatnonzero(self.lower == self.upper)
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.inequalities = np.flatnonzero(bounded & (self.lower < self.upper))
+        self.scale = np.ones(len(self.sign))
+        given = [np.nan if r.tolerance is None else r.tolerance for r in responses]
+        self._given_tolerance = np.repeat(given, sizes)
+
+    @property
+    def constrained(self) -> bool:
+        return bool(len(self.equalities) or len(self.inequalities))
+
+    @property
+    def tolerance(self) -> Array:
+        """How far (R,) a value may pass its bound and still count as feasible."""
+        share = np.where(self.lower == self.upper, EQUALITY_TOLERANCE, INEQUALITY_TOLERANCE)
+        return np.where(np.isnan(self._given_tolerance), share * self.scale, self._given_tolerance)
+
+    def calibrated(self, values: Array) -> "Goals":
+        """These goals with scales taken from typical values (n, R), so that units cannot matter.
+
+        A constraint's scale is its median distance from its nearer bound. An objective's is its
+        median distance from its best value.
+        """
+        goals = copy.copy(self)
+        goals.scale = np.ones(len(self.sign))
+        values = values[np.isfinite(values).all(axis=1)]
+        if len(values):
+            gaps = np.minimum(np.abs(values - self.lower), np.abs(values - self.upper))
+            gaps[:, self.objectives] = self.costs(values) - self.costs(values).min(axis=0)
+            for column, gap in enumerate(gaps.T):
+                if 0.0 < gap.max() < np.inf:
+                    goals.scale[column] = np.median(gap[gap > 0.0])
+        return goals
+
+    def costs(self, values: Array) -> Array:
+        """The objectives (..., objectives), signed so that less is better."""
+        return values[..., self.objectives] * self.sign[self.objectives]
+
+    def violation(self, values: Array, margin: Array | float = 0.0) -> Array:
+        """The summed, scaled excess (...) beyond the tolerances; infinite where a value is NaN.
+
+        `margin` tightens the bounds, in declared units.
+        """
+        excess = np.maximum(self.lower - values, values - self.upper) + margin - self.tolerance
+        total = (np.maximum(excess, 0.0) / self.scale).sum(axis=-1)
+        return np.where(np.isnan(total), np.inf, total)
+
+    def ranking(self, values: Array, margin: Array | float = 0.0) -> Array:
+        """Indices of values (n, R), best first: by violation, then by the first objective."""
+        return np.lexsort((self.costs(values)[:, 0], self.violation(values, margin)))
+
+    def named(self, values: Array, *, objectives: bool) -> dict[str, Array]:
+        """Values (..., R) by name: the objectives, or else the constraints."""
+        return {
+            response.name: values[..., self.columns[response.name]].copy()
+            for response in self.responses
+            if bool(response.sign.any()) == objectives
+        }

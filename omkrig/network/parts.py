@@ -1,0 +1,204 @@
+"""The parts that a network is made of.
+
+*Values* map each variable's name to a flat batch (B, size), or to (1, size) if all rows share it.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.network.space import labels, slices
+
+Values = dict[str, Array]
+
+DESIGN = "@design"  # the key under which values hold the designs themselves
+WHOLE_MODEL = "model"
+
+
+class CheapFailure(Exception):
+    """A part of the cheap rest cannot be evaluated at these inputs."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """How `name` reads the variable `source`: (entries at `indices` + offset) · factor."""
+
+    name: str
+    source: str
+    indices: Array
+    factor: float = 1.0
+    offset: float = 0.0
+    units: str | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.indices)
+
+    def read(self, values: Values) -> Array:
+        entries = values[self.source][:, self.indices]
+        if self.factor == 1.0 and self.offset == 0.0:
+            return entries
+        return (entries + self.offset) * self.factor
+
+    def write(self, values: Values, entries: Array) -> None:
+        """Make the link read entries (B, size), without changing any array in place."""
+        old = values[self.source]
+        new = np.empty((max(len(old), len(entries)), old.shape[1]))
+        new[:] = old
+        new[:, self.indices] = entries / self.factor - self.offset
+        values[self.source] = new
+
+
+def gather(links: Sequence[Link], values: Values, rows: int) -> Array:
+    """What the links read, side by side: (rows, their total size)."""
+    gathered = np.empty((rows, sum(link.size for link in links)))
+    start = 0
+    for link in links:
+        gathered[:, start : start + link.size] = link.read(values)
+        start += link.size
+    return gathered
+
+
+def scatter(links: Sequence[Link], values: Values, entries: Array) -> None:
+    """The reverse of `gather`."""
+    start = 0
+    for link in links:
+        link.write(values, entries[:, start : start + link.size])
+        start += link.size
+
+
+def select(links: Sequence[Link], entries: Array) -> tuple[Link, ...]:
+    """Links that read only these sorted entries of what `links` gather."""
+    chosen = []
+    for link, span in zip(links, slices([link.size for link in links]), strict=True):
+        inside = entries[(entries >= span.start) & (entries < span.stop)] - span.start
+        if len(inside):
+            chosen.append(replace(link, indices=link.indices[inside]))
+    return tuple(chosen)
+
+
+def sources(links: Iterable[Link]) -> set[str]:
+    return {link.source for link in links}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A subsystem that runs alone. Each of `outputs` reads one whole variable that it computes.
+
+    A cheap node has `compute(inputs, strict)`, from (B, input entries) to (B, output entries).
+    A row that fails raises `CheapFailure` if `strict`, and otherwise comes back as NaN.
+    """
+
+    name: str
+    inputs: tuple[Link, ...]
+    outputs: tuple[Link, ...]
+    compute: Callable[[Array, bool], Array] | None = None
+
+    def store(self, values: Values, outputs: Array) -> None:
+        """Put outputs (B, output entries) among the values."""
+        for link, span in zip(self.outputs, self._spans, strict=True):
+            values[link.source] = outputs[:, span]
+
+    def evaluate(self, values: Values, rows: int, strict: bool = False) -> None:
+        assert self.compute is not None
+        self.store(values, self.compute(gather(self.inputs, values, rows), strict))
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        return slices([link.size for link in self.outputs])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Block(Node):
+    """An expensive node, and what its kriging models see of it.
+
+    Their inputs, the *features*, are some entries of the design followed by some of the block's
+    inputs. Their outputs, the *targets*, are some of the block's outputs. `lower` and `upper`
+    give each feature's range, and are NaN for a coupling: a feature that depends on a block.
+    Blocks of one `family` share their models.
+    """
+
+    family: str
+    design_features: Array
+    input_features: Array
+    targets: Array
+    lower: Array
+    upper: Array
+
+    @cached_property
+    def feature_links(self) -> tuple[Link, ...]:
+        from_design = Link(DESIGN, DESIGN, self.design_features)
+        return (from_design, *select(self.inputs, self.input_features))
+
+    @cached_property
+    def target_links(self) -> tuple[Link, ...]:
+        return select(self.outputs, self.targets)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.lower)
+
+    def features(self, design: Array, inputs: Array) -> Array:
+        """The features (dimension,) of one run."""
+        return np.concatenate([design[self.design_features], inputs[self.input_features]])
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """Nodes that feed each other. A sweep runs them in order, from a guess of the `unknowns`."""
+
+    name: str
+    nodes: tuple[Node, ...]
+    unknowns: tuple[Link, ...]
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(node for node in self.nodes if isinstance(node, Block))
+
+
+Stage = Node | Loop
+
+
+def nodes_of(stages: Iterable[Stage]) -> list[Node]:
+    return [n for stage in stages for n in (stage.nodes if isinstance(stage, Loop) else [stage])]
+
+
+def entry_labels(links: Sequence[Link]) -> list[str]:
+    """A name for each entry of what the links gather."""
+    return [label for link in links for label in labels(link.name, link.size)]
+
+
+@dataclass(frozen=True)
+class Reply:
+    """What came of running a block: all of its outputs, flat, or else why it failed."""
+
+    outputs: Array | None
+    failure: str | None = None
+    seconds: float = 0.0
+    discrete: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One true run of a block, with all of its inputs and outputs as flat arrays.
+
+    `design` is the design it was made for. A `warm` run comes from earlier data, and has NaN
+    wherever that data was silent. `discrete` holds the outputs that are not numbers in a vector.
+    """
+
+    block: str
+    design: Array
+    inputs: Array
+    outputs: Array
+    failure: str | None = None
+    seconds: float = 0.0
+    discrete: Mapping[str, object] = field(default_factory=dict)
+    warm: bool = False
+
+    @property
+    def partial(self) -> bool:
+        """Whether this is earlier data with too little in it to stand for a run of the block."""
+        return self.warm and bool(np.isnan(self.outputs).any() or np.isnan(self.inputs).any())

@@ -1,0 +1,161 @@
+"""What a method knows of the model: the responses of any batch of designs, with their spread."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.network.emulator import Emulator
+from omkrig.network.network import Emulate, Guesses, Network, propagate, take
+from omkrig.network.parts import Block, Values, gather, scatter
+from omkrig.network.space import slices
+
+# The most numbers that one batch may hold; larger ones are split.
+_BATCH_ENTRIES = 4_000_000
+_LINEARISATION_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Maps points (B, d) of the unit box to responses (B, R) in declared units.
+
+    Where the cheap rest fails or a loop does not converge, the responses are NaN. Families in
+    `settled` contribute no uncertainty, which suits those that cannot be run again.
+    """
+
+    network: Network
+    emulators: Mapping[str, Emulator]
+    settled: Collection[str] = ()
+    guesses: Guesses = field(default_factory=dict)
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each block's targets lie among the targets of all blocks."""
+        blocks = self.network.active
+        spans = slices([len(block.targets) for block in blocks])
+        return {block.name: span for block, span in zip(blocks, spans, strict=True)}
+
+    @property
+    def target_count(self) -> int:
+        return sum(len(block.targets) for block in self.network.active)
+
+    def mean(self, points: Array) -> Array:
+        """The responses (B, R) with every block at its mean."""
+        return self._split(lambda part: self.network.responses(self.values(part)), points)
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """Mean and standard deviation, each (B, R), with the cheap rest linearised."""
+        mean, effects = self.effects(points)
+        return mean, np.sqrt(np.einsum("bkr,bkr->br", effects, effects))
+
+    def effects(self, points: Array) -> tuple[Array, Array]:
+        """The mean (B, R), and its first-order change (B, targets, R) per deviation of a target."""
+        count = self.target_count
+        if self._gains is not None:
+            mean, deviations = self._direct(points)
+            return mean, deviations[:, :, None] * self._gains
+        # The tolerance of a loop would swamp a small step.
+        step = 0.1 if self.network.feedback else _LINEARISATION_STEP
+        draws = self.draws(points, step * np.eye(count + 1, count, k=-1))
+        return draws[:, 0], (draws[:, 1:] - draws[:, :1]) / step
+
+    def draws(self, points: Array, normals: Array) -> Array:
+        """Responses (B, S, R) with each target at mean + normal · std, for normals (S, targets)."""
+        return self._split(lambda part: self._draws(part, normals), points, len(normals))
+
+    def sample_path(self, rng: np.random.Generator) -> "Predictor":
+        """A predictor whose `mean` is one coherent draw of the whole model."""
+        drawn = {name: emulator.drawn(rng) for name, emulator in self.emulators.items()}
+        return replace(self, emulators=drawn)
+
+    def values(self, points: Array) -> Values:
+        """Every variable that the responses depend on, with every block at its mean."""
+        return self._downstream(
+            self._prepare(points),
+            len(points),
+            lambda block, features, _: self.emulators[block.family].mean(features),
+        )
+
+    def features(self, points: Array) -> dict[str, Array]:
+        """Where (B, dimension) each block would be run."""
+        values = self.values(points)
+        return {b.name: gather(b.feature_links, values, len(points)) for b in self.network.active}
+
+    def log_success(self, points: Array) -> Array:
+        """The log chance (B,) that no block fails."""
+        total = np.zeros(len(points))
+        if any(len(emulator.failed) for emulator in self.emulators.values()):
+            for name, features in self.features(points).items():
+                total += self.emulators[self.network.blocks[name].family].log_success(features)
+        return total
+
+    def believing(self, points: Array) -> "Predictor":
+        """This predictor as if runs at the points had returned what it predicts."""
+        features = self.features(points)
+        emulators = {
+            name: self.emulators[name].believing(np.vstack([features[b.name] for b in members]))
+            for name, members in self.network.families.items()
+        }
+        return replace(self, emulators=emulators)
+
+    def _prepare(self, points: Array) -> Values:
+        with np.errstate(all="ignore"):
+            return self.network.prepare(self.network.space.to_designs(points))
+
+    def _downstream(self, values: Values, count: int, emulate: Emulate) -> Values:
+        with np.errstate(all="ignore"):
+            propagate(self.network.downstream, values, np.arange(count), emulate, self.guesses)
+        return values
+
+    def _moments(self, block: Block, features: Array) -> tuple[Array, Array]:
+        emulator = self.emulators[block.family]
+        if block.family in self.settled:
+            mean = emulator.mean(features)
+            return mean, np.zeros_like(mean)
+        return emulator.predict(features)
+
+    def _draws(self, points: Array, normals: Array) -> Array:
+        values, count = self._prepare(points), len(normals)
+        # A block that no other feeds has the same moments in every draw.
+        fixed = {
+            block.name: self._moments(block, gather(block.feature_links, values, len(points)))
+            for block in self.network.active
+            if not np.isnan(block.lower).any()
+        }
+
+        def emulate(block: Block, features: Array, rows: Array) -> Array:
+            if block.name in fixed:
+                mean, deviation = (moment[rows // count] for moment in fixed[block.name])
+            else:
+                mean, deviation = self._moments(block, features)
+            return mean + deviation * normals[rows % count, self.columns[block.name]]
+
+        repeated = take(values, np.arange(len(points)).repeat(count))
+        self._downstream(repeated, len(points) * count, emulate)
+        responses = gather(self.network.response_links, repeated, len(points) * count)
+        return responses.reshape(len(points), count, -1)
+
+    @cached_property
+    def _gains(self) -> Array | None:
+        """∂response/∂target (targets, R), if every response is read straight from a lone block."""
+        if len(self.network.downstream) != 1 or self.network.feedback:
+            return None
+        block, count = self.network.active[0], self.target_count
+        values = {name: np.zeros_like(value) for name, value in self.network.baseline.items()}
+        scatter(block.target_links, values, np.eye(count))
+        links = [replace(link, offset=0.0) for link in self.network.response_links]
+        return gather(links, values, count)
+
+    def _direct(self, points: Array) -> tuple[Array, Array]:
+        block, values = self.network.active[0], self._prepare(points)
+        mean, deviation = self._moments(block, gather(block.feature_links, values, len(points)))
+        scatter(block.target_links, values, mean)
+        return self.network.responses(values), deviation
+
+    def _split(self, function: Callable[[Array], Array], points: Array, repeats: int = 1) -> Array:
+        step = max(_BATCH_ENTRIES // (self.network.width * repeats), 1)
+        parts = [function(points[start : start + step]) for start in range(0, len(points), step)]
+        joined = np.concatenate(parts)
+        return np.where(np.isfinite(joined), joined, np.nan)
