@@ -1,0 +1,1 @@
+"""The optimisation methods: data in, proposed runs out."""

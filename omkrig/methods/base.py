@@ -1,0 +1,202 @@
+"""What all methods share: the initial design, training, and never repeating a design."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.infill.box import clearance
+from omkrig.methods.evidence import (
+    INFILL,
+    INITIAL,
+    Evidence,
+    Proposal,
+    Result,
+    Stop,
+    best_step,
+    calibrate,
+)
+from omkrig.network.emulator import Emulator
+from omkrig.network.goals import Goals
+from omkrig.network.network import Network
+from omkrig.network.parts import Run, gather
+from omkrig.network.predictor import Predictor
+
+BUDGET_SPENT = Stop("the budget is spent")
+SPACE_USED_UP = Stop("the design space is used up: every point has been run")
+
+# Points of the unit box that are closer than this count as the same design.
+SAME_DESIGN = 1e-7
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that every method obeys. `initial` is the initial design's size by family."""
+
+    initial: Mapping[str, int]
+    surrogate: Any = None
+    max_points: int | None = None
+    reduction: str = "aggregate"
+
+
+class Method(ABC):
+    """Decides which runs to make. A subclass supplies `infill`, and often `close` and `result`."""
+
+    def __init__(self, network: Network, settings: Settings) -> None:
+        self.network = network
+        self.settings = settings
+        self.space = network.space
+        self.box = network.space.box
+
+    @abstractmethod
+    def infill(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
+        """As `propose`, once the initial design is under way and every block has data."""
+
+    def propose(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
+        """The next iteration, the end of the search, or None to wait for pending runs."""
+        if "initial" not in evidence.memory:
+            evidence.memory["initial"] = self.initial_designs(evidence, rng)
+        index = sum(proposal.kind == INITIAL for proposal in self.proposals(evidence))
+        if index < len(evidence.memory["initial"]):
+            blocks = self._initial_blocks(index)
+            if len(blocks) == len(self.network.active) or self.trainable(evidence):
+                design = evidence.memory["initial"][index]
+                return self.initial_proposal(evidence, design, blocks, rng)
+        if not self.trainable(evidence):
+            failures = [step.failure for step in evidence.steps if step.failure]
+            if evidence.pending:
+                return None
+            return Stop(f"every initial run failed, the first with: {(failures or ['?'])[0]}")
+        if len(self.visited(evidence)) >= self.box.count and not self.network.feedback:
+            return SPACE_USED_UP
+        return self.infill(evidence, rng)
+
+    def close(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | None:
+        """A run that settles the result, once the search is over. Asked again until None."""
+        return None
+
+    def result(self, evidence: Evidence) -> Result:
+        """The answer as it stands. This is asked after every step, so it must be quick."""
+        return best_step(self.network.goals, evidence.steps)
+
+    def initial_designs(self, evidence: Evidence, rng: np.random.Generator) -> Array:
+        """The user's starting point, if it is within the bounds, then a Latin hypercube."""
+        count = max(
+            -(-self.settings.initial[name] // len(members))
+            for name, members in self.network.families.items()
+        )
+        taken, start = self.visited(evidence), self.space.start[None]
+        fresh = clearance(self.space.to_points(start), taken)[0] > SAME_DESIGN
+        start = start[: int(count > 0 and fresh and self.space.contains(start[0]))]
+        taken = np.vstack([taken, self.space.to_points(start)])
+        rest = self.box.latin_hypercube(count - len(start), rng, taken)
+        return np.vstack([start, self.space.to_designs(rest)])
+
+    def initial_proposal(
+        self, evidence: Evidence, design: Array, blocks: Sequence[str], rng: np.random.Generator
+    ) -> Proposal:
+        if len(blocks) == len(self.network.active):
+            return Proposal(design, blocks, INITIAL)
+        point = self.space.to_points(design)
+        return self.proposal(self.train(evidence), point, blocks, INITIAL)
+
+    def _initial_blocks(self, index: int) -> list[str]:
+        return [
+            block.name
+            for name, members in self.network.families.items()
+            for position, block in enumerate(members)
+            if index * len(members) + position < self.settings.initial[name]
+        ]
+
+    def proposal(
+        self, predictor: Predictor, point: Array, blocks: Sequence[str], kind: str = INFILL
+    ) -> Proposal:
+        """Run `blocks` at a point (d,), and assume the predicted means for all else."""
+        values = predictor.values(point[None])
+        assumed = {loop.name: gather(loop.unknowns, values, 1)[0] for loop in self.network.feedback}
+        for block in self.network.active:
+            if block.name not in blocks:
+                assumed[block.name] = gather(block.target_links, values, 1)[0]
+        return Proposal(self.space.to_designs(point), tuple(blocks), kind, assumed)
+
+    def run_everything(self, point: Array, kind: str = INFILL) -> Proposal:
+        """Run every block at a point (d,) of a network without feedback."""
+        blocks = tuple(block.name for block in self.network.active)
+        return Proposal(self.space.to_designs(point), blocks, kind)
+
+    def affordable(self, evidence: Evidence) -> int:
+        """How many more times every block can be run."""
+        families = self.network.families.items()
+        return min(evidence.left[name] // len(members) for name, members in families)
+
+    def runs_of(self, evidence: Evidence, family: str) -> list[Run]:
+        return [run for run in evidence.runs if self.network.blocks[run.block].family == family]
+
+    def trainable(self, evidence: Evidence) -> bool:
+        return all(
+            any(run.failure is None for run in self.runs_of(evidence, family))
+            for family in self.network.families
+        )
+
+    def train(self, evidence: Evidence) -> Predictor:
+        """Fit every family's models, starting from the hyperparameters last found."""
+        known = evidence.memory.setdefault("hyperparameters", {})
+        emulators = {}
+        for name, members in self.network.families.items():
+            runs = self.runs_of(evidence, name)
+            emulators[name] = Emulator.train(
+                members[0], runs, self.settings.surrogate, known.get(name)
+            )
+            known[name] = [model.hyperparameters for model in emulators[name].models]
+        return Predictor(self.network, emulators)
+
+    def allow_for_pending(self, predictor: Predictor, evidence: Evidence) -> Predictor:
+        """Remove the uncertainty that no new run should be spent on.
+
+        That is the uncertainty at runs in flight, and at runs that failed.
+        """
+        emulators = {
+            name: emulator.believing(emulator.lower + emulator.span * emulator.failed)
+            for name, emulator in predictor.emulators.items()
+            if len(emulator.failed)
+        }
+        predictor = replace(predictor, emulators={**predictor.emulators, **emulators})
+        if evidence.pending:
+            predictor = predictor.believing(self.points(evidence.pending))
+        return predictor
+
+    def goals(self, evidence: Evidence) -> Goals:
+        return calibrate(self.network.goals, evidence.steps)
+
+    def proposals(self, evidence: Evidence) -> list[Proposal]:
+        return [*(step.proposal for step in evidence.steps), *evidence.pending]
+
+    def points(self, proposals: Sequence[Proposal]) -> Array:
+        """(n, d) in the unit box."""
+        designs = np.reshape([p.design for p in proposals], (-1, len(self.space.lower)))
+        return self.space.to_points(designs)
+
+    def visited(self, evidence: Evidence) -> Array:
+        """The distinct points (n, d) of the box that have been tried or are in flight."""
+        inside = [p for p in self.proposals(evidence) if self.space.contains(p.design)]
+        return np.unique(self.points(inside), axis=0)
+
+    def leaders(self, evidence: Evidence, count: int) -> Array:
+        """The best points (≤ count, d) tried so far, best first."""
+        goals = self.goals(evidence)
+        values = np.reshape([step.responses for step in evidence.steps], (-1, len(goals.sign)))
+        order = goals.ranking(values)[:count]
+        return self.box.snap(self.points([evidence.steps[index].proposal for index in order]))
+
+    def first_fresh(self, candidates: Array, evidence: Evidence, rng: np.random.Generator) -> Array:
+        """The first of the candidates (m, d) that is a new design, or else the loneliest point."""
+        visited = self.visited(evidence)
+        for part in (candidates[:16], candidates[16:]):
+            fresh = np.flatnonzero(clearance(part, visited) > SAME_DESIGN)
+            if len(fresh):
+                return part[fresh[0]]
+        spare = self.box.scatter(4 * len(visited) + 500, rng)
+        return spare[np.argmax(clearance(spare, visited))]

@@ -1,0 +1,112 @@
+"""What passes between a method and the study that carries it out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.kriging.likelihood import Hyperparameters
+from omkrig.network.goals import Goals, Response
+from omkrig.network.parts import Block, Link, Run
+from omkrig.network.space import Variable
+
+INITIAL, WARM, INFILL, CLOSING = "initial", "warm start", "infill", "closing"
+
+T = TypeVar("T", bound=type)
+
+# The only classes that a journal will rebuild from its JSON.
+STORABLE: dict[str, type] = {
+    cls.__name__: cls for cls in (Hyperparameters, Variable, Response, Link, Block)
+}
+
+
+def storable(cls: T) -> T:
+    """Let a journal hold this dataclass. Its name and fields become part of the format."""
+    STORABLE[cls.__name__] = cls
+    return cls
+
+
+@storable
+@dataclass(frozen=True)
+class Proposal:
+    """One iteration: run `blocks` for a design (entries,), given in declared units.
+
+    `assumed` gives, by name, the targets of blocks that are not run and the unknowns of loops.
+    """
+
+    design: Array
+    blocks: Sequence[str]
+    kind: str = INFILL
+    assumed: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The search is over."""
+
+    reason: str
+
+
+@storable
+@dataclass(frozen=True)
+class Step:
+    """A finished iteration. `runs` gives each block's run as an index into the study's runs.
+
+    `responses` (R,) rest on true runs, except for the blocks named in `predicted`.
+    """
+
+    proposal: Proposal
+    responses: Array
+    runs: Mapping[str, int]
+    predicted: Sequence[str] = ()
+    failure: str | None = None
+
+    @property
+    def true(self) -> bool:
+        return self.failure is None and not self.predicted
+
+
+@storable
+@dataclass(frozen=True)
+class Result:
+    """A method's answer: the step that the model is left at, by index, and the verdict on it.
+
+    `details` sets fields of the outcome by name. `warning` is added to the stop reason.
+    """
+
+    step: int
+    feasible: bool
+    details: Mapping[str, Any] = field(default_factory=dict)
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that a method may base a decision on.
+
+    `left` counts the runs of each family that are neither spent nor promised to `pending`.
+    `memory` is the method's own, and is journalled with each proposal. State that is kept anywhere
+    else would make a resumed study differ from an uninterrupted one.
+    """
+
+    runs: Sequence[Run]
+    steps: Sequence[Step]
+    pending: Sequence[Proposal]
+    left: Mapping[str, int]
+    memory: dict[str, Any]
+
+
+def calibrate(goals: Goals, steps: Sequence[Step]) -> Goals:
+    """The goals with scales, and so tolerances, from the steps that came before the search."""
+    early = [step.responses for step in steps if step.proposal.kind in (INITIAL, WARM)]
+    return goals.calibrated(np.reshape(early, (-1, len(goals.sign))))
+
+
+def best_step(goals: Goals, steps: Sequence[Step]) -> Result:
+    """The best step on true runs: feasible if any is, and otherwise the least infeasible."""
+    goals = calibrate(goals, steps)
+    values = np.array([np.where(step.true, step.responses, np.nan) for step in steps])
+    best = int(goals.ranking(values)[0])
+    return Result(best, bool(goals.violation(values[best]) == 0.0))

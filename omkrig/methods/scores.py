@@ -1,0 +1,61 @@
+"""Infill criteria applied to a model's responses. Means and deviations are (..., R)."""
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from omkrig.arrays import Array
+from omkrig.infill import criteria
+from omkrig.network.goals import Goals
+
+# Each draw is smeared by this share of the draws' spread.
+_BANDWIDTH = 0.2
+
+
+def log_feasibility(goals: Goals, mean: Array, std: Array) -> Array:
+    """The log probability (...) that all constraints hold, taken as independent."""
+    total = np.zeros(mean.shape[:-1])
+    for columns, criterion in (
+        (goals.inequalities, criteria.log_probability_of_feasibility),
+        (goals.equalities, criteria.log_plausibility),
+    ):
+        if len(columns):
+            slack = goals.tolerance[columns]
+            bounds = goals.lower[columns] - slack, goals.upper[columns] + slack
+            total += criterion(mean[..., columns], std[..., columns], *bounds).sum(axis=-1)
+    return total
+
+
+def log_feasible_improvement(
+    goals: Goals, mean: Array, std: Array, incumbent: float | None
+) -> Array:
+    """log (expected improvement · feasibility) (...). Without an incumbent, feasibility alone."""
+    score = log_feasibility(goals, mean, std)
+    if incumbent is not None:
+        cost, spread = goals.costs(mean)[..., 0], std[..., goals.objectives[0]]
+        score = score + criteria.log_expected_improvement(cost, spread, incumbent)
+    return np.where(np.isnan(mean).any(axis=-1), -np.inf, score)
+
+
+def log_sampled_improvement(goals: Goals, draws: Array, incumbent: float | None) -> Array:
+    """The same (B,) from draws (B, S, R) of the responses, of any distribution.
+
+    A bare average over draws is flat wherever none of them improves. So each draw is taken as the
+    centre of a narrow normal distribution, whose tail leads the search on.
+    """
+    valid = ~np.isnan(draws).any(axis=2, keepdims=True)
+    count = np.maximum(valid.sum(axis=1, keepdims=True), 1)
+    centre = np.where(valid, draws, 0.0).sum(axis=1, keepdims=True) / count
+    spread = np.sqrt((np.where(valid, draws - centre, 0.0) ** 2).sum(axis=1, keepdims=True) / count)
+    width = _BANDWIDTH * spread
+    width[..., goals.equalities] = spread[..., goals.equalities]
+    scores = np.fmax(log_feasible_improvement(goals, draws, width, incumbent), -1e290)
+    top = scores.max(axis=1)
+    return top + np.log(np.exp(scores - top[:, None]).mean(axis=1))
+
+
+def quasi_normals(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Evenly spread standard normal draws (count, dimension), in pairs of opposite sign."""
+    half = ndtri(qmc.LatinHypercube(dimension, scramble=False, rng=rng).random(count // 2))
+    half /= np.sqrt((half**2).mean(axis=0))
+    return np.vstack([half, -half])

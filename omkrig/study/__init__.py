@@ -1,0 +1,1 @@
+"""The loop that all drivers share, with its journal, runners and outcome."""
