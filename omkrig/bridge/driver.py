@@ -1,0 +1,104 @@
+"""The seam with OpenMDAO's Driver base class: its metadata, its result and its recorders."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from openmdao.core.driver import Driver, RecordingDebugging, SaveOptResult
+from openmdao.utils.om_warnings import DerivativesWarning
+
+from omkrig.bridge.declarations import read_design_variable, read_response
+from omkrig.bridge.storage import Storage
+from omkrig.errors import SetupError, suggest
+from omkrig.network.goals import Response
+from omkrig.network.parts import Link
+from omkrig.network.space import Variable
+
+
+class BridgedDriver(Driver):
+    """Gives the drivers what they need of OpenMDAO under names that do not change with it."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._case: dict[str, Any] = {}
+        for feature in (
+            "optimization",
+            "inequality_constraints",
+            "equality_constraints",
+            "two_sided_constraints",
+            "linear_constraints",
+            "integer_design_vars",
+        ):
+            self.supports[feature] = True
+        self.supports["distributed_design_vars"] = False
+
+    def _owner(self) -> Any:
+        """The `Problem` that this driver belongs to."""
+        return self._problem()
+
+    def _read_design_variables(self, storage: Storage) -> list[tuple[Variable, Link]]:
+        if not self._designvars:
+            raise SetupError("The model has no design variable. Call add_design_var on it.")
+        return [read_design_variable(storage, *item) for item in self._designvars.items()]
+
+    def _read_responses(
+        self, storage: Storage, tolerance: float | Mapping[str, float] | None
+    ) -> list[tuple[Response, Link]]:
+        """Objectives first, then constraints."""
+        if not self._objs:
+            raise SetupError("The model has no objective. Call add_objective on it.")
+        given = (
+            tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(self._cons, tolerance)
+        )
+        for name, value in given.items():
+            if name not in self._cons:
+                raise SetupError(
+                    f"'{name}' in `constraint_tolerance` is not a constraint. "
+                    + suggest(name, self._cons)
+                )
+            if value is not None and not value >= 0.0:
+                raise SetupError(f"`constraint_tolerance` of '{name}' must be zero or more.")
+        return [
+            read_response(storage, name, meta, given.get(name))
+            for name, meta in {**self._objs, **self._cons}.items()
+        ]
+
+    def _record_case(self, success: bool, message: str) -> None:
+        """Record the state that the model holds as one driver case."""
+        self._case = {"success": int(success), "msg": message}
+        try:
+            with RecordingDebugging(self._get_name(), self.iter_count, self):
+                self.iter_count += 1
+        finally:
+            self._case = {}
+
+    def _is_recording(self) -> bool:
+        return bool(self._rec_mgr._recorders or self.options["debug_print"])
+
+    def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
+        return {**super()._get_recorder_metadata(case_name), **self._case}
+
+    def _update_voi_meta(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        # Next, OpenMDAO warns that a model without partials cannot be optimised. Here it can.
+        prune = type(model)._update_dataflow_graph
+
+        def prune_quietly(*arguments: Any) -> None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DerivativesWarning)
+                prune(model, *arguments)
+
+        model._update_dataflow_graph = prune_quietly
+        return super()._update_voi_meta(model, *args, **kwargs)
+
+    def _setup_driver(self, problem: Any) -> None:
+        vars(problem.model).pop("_update_dataflow_graph", None)
+        super()._setup_driver(problem)
+
+    def _get_name(self) -> str:
+        return type(self).__name__
+
+    def _run(self) -> Any:
+        # The base class would run what it takes for pre- and post-processing outside the budget.
+        with SaveOptResult(self):
+            self.result.success = not self.run()
+        return self.result

@@ -1,0 +1,143 @@
+"""An OpenMDAO model seen as a network of expensive blocks and a cheap rest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from openmdao.api import AnalysisError, Group
+
+from omkrig.arrays import Array
+from omkrig.bridge.partition import check_self_contained, divide, find_blocks, find_shared, inside
+from omkrig.bridge.storage import Storage
+from omkrig.bridge.subsystem import Subsystem, strict_solvers
+from omkrig.errors import SetupError
+from omkrig.network.assemble import assemble
+from omkrig.network.goals import Goals, Response
+from omkrig.network.network import Network
+from omkrig.network.parts import DESIGN, Link, Reply, Values, nodes_of, sources
+from omkrig.network.space import Space, Variable
+from omkrig.network.trace import Trace
+
+
+class Model:
+    """Reads a model after `final_setup`, without running any block.
+
+    With no `expensive` patterns, the whole model is one block.
+    """
+
+    def __init__(
+        self,
+        storage: Storage,
+        variables: Sequence[tuple[Variable, Link]],
+        responses: Sequence[tuple[Response, Link]],
+        expensive: Sequence[str] = (),
+        shared: Sequence[Sequence[str]] = (),
+    ) -> None:
+        self.storage = storage
+        root: Group = storage.model
+        paths = find_blocks(root, expensive) if expensive else [""]
+        shared_sets = find_shared(paths if expensive else [], shared)
+        systems = list(divide(root, paths))
+        design_links = tuple(link for _, link in variables)
+        response_links = tuple(link for _, link in responses)
+
+        outputs = [*storage.outputs, *storage.discrete_outputs]
+        self._given = [
+            n for n in outputs if storage.is_independent(n) or n in sources(design_links)
+        ]
+        given, exposed = set(self._given), sources(response_links) | self._read_outside(systems)
+        self._subsystems: dict[str, Subsystem] = {}
+        nodes = []
+        baseline: Values = {}
+        for system in systems:
+            if system.pathname and system.pathname in paths:
+                check_self_contained(system)
+            subsystem = Subsystem(storage, system, given, exposed)
+            self._subsystems[subsystem.name] = subsystem
+            baseline |= subsystem.first_guesses
+            if subsystem.first_guesses or subsystem.opaque_outputs or system.pathname in paths:
+                nodes.append(subsystem.node(expensive=system.pathname in paths))
+        baseline |= {n: storage.get(n)[None].copy() for n in self._given if storage.is_numeric(n)}
+
+        space = Space([variable for variable, _ in variables])
+        goals = Goals([response for response, _ in responses])
+        if not space.box.dimension:
+            raise SetupError("Every design variable has equal bounds. Widen at least one.")
+        frame = Network(space, goals, baseline, design_links, response_links)
+        try:
+            self.network = assemble(frame, nodes, shared_sets)
+        finally:
+            self._put({name: baseline[name] for name in sources(design_links)})
+        self._check_opaque_connections()
+
+    def run(self, block: str, inputs: Array) -> Reply:
+        """One true run of a block."""
+        return self._subsystems[block].run(inputs)
+
+    def show(self, trace: Trace) -> None:
+        """Make the model hold a trace's values, as if it had just been run at that design."""
+        self._put(trace.values)
+        for name in self.network.blocks:
+            run = trace.runs.get(name)
+            self._subsystems[name].show_discrete(run.discrete if run else {})
+        self.storage.transfer()
+        self.storage.model._residuals.set_val(0.0)
+
+    def verify(self) -> tuple[Array, dict[str, int], str | None]:
+        """Run the model with its own solvers, from the state that it holds.
+
+        Returns the responses (R,), the calls made to each block, and any failure.
+        """
+        before, failure = self._calls(), None
+        try:
+            with strict_solvers(self.storage.model):
+                self.storage.model.run_solve_nonlinear()
+        except AnalysisError as error:
+            failure = str(error) or "AnalysisError"
+        links = self.network.response_links
+        values = {name: self.storage.get(name)[None] for name in sources(links)}
+        responses = np.concatenate([link.read(values)[0] for link in links])
+        if failure is None and not np.isfinite(responses).all():
+            failure = "A response is NaN or infinite."
+        return responses, {name: n - before[name] for name, n in self._calls().items()}, failure
+
+    def fixed_inputs(self) -> dict[str, Any]:
+        """The independent inputs by name, with NaN in the entries that the study varies."""
+        values = self.network.place(np.full((1, len(self.network.space.lower)), np.nan))
+        return {
+            self.storage.label(name): (
+                values[name][0] if name in values else self.storage.get_object(name)
+            )
+            for name in self._given
+        }
+
+    def _put(self, values: Values) -> None:
+        for name, value in values.items():
+            if name != DESIGN:
+                self.storage.set(name, value[0])
+
+    def _calls(self) -> dict[str, int]:
+        systems = {name: self._subsystems[name].system for name in self.network.blocks}
+        return {name: s.iter_count + s.iter_count_apply for name, s in systems.items()}
+
+    def _read_outside(self, systems: Sequence[Any]) -> set[str]:
+        """The discrete outputs that are read beyond the subsystem that computes them."""
+        connections = [(n, self.storage.connections[n]) for n in self.storage.discrete_inputs]
+        return {
+            source
+            for name, source in connections
+            if not any(inside(name, s.pathname) and inside(source, s.pathname) for s in systems)
+        }
+
+    def _check_opaque_connections(self) -> None:
+        """An object can pass between subsystems only if it is the same for every design."""
+        varying = [self._subsystems[node.name] for node in nodes_of(self.network.stages)]
+        changing = {name: sub.name for sub in varying for name in sub.opaque_outputs}
+        for subsystem in self._subsystems.values():
+            for name in subsystem.opaque_inputs:
+                if (source := self.storage.connections[name]) in changing:
+                    raise SetupError(
+                        f"'{name}' takes a discrete value that is not a number from "
+                        f"'{changing[source]}', and kriging cannot stand in for it. Put both "
+                        "subsystems in one group and name that in `expensive`, or use EGODriver."
+                    )

@@ -1,0 +1,1 @@
+"""The OpenMDAO drivers: options and wiring, without mathematics."""

@@ -1,0 +1,38 @@
+"""BEGODriver."""
+
+from omkrig.drivers.base import KrigingDriver
+from omkrig.errors import SetupError
+from omkrig.methods.base import Method, Settings
+from omkrig.methods.bego import BEGO
+from omkrig.network.network import Network
+
+
+class BEGODriver(KrigingDriver):
+    """Global optimisation of expensive blocks without feedback, under an exact cheap system."""
+
+    def _declare_options(self) -> None:
+        super()._declare_options()
+        self._declare_block_options()
+        self.options.declare(
+            "method",
+            default="sampling",
+            values=("linear", "sampling"),
+            desc="How the blocks' uncertainty reaches the responses: to first order, as "
+            "published, or by pushing draws through the cheap rest.",
+        )
+
+    def _expensive(self) -> list[str]:
+        if not self.options["expensive"]:
+            raise SetupError(
+                "BEGODriver needs `expensive`: the paths of the subsystems that take the time. "
+                "To treat the whole model as one block, use EGODriver."
+            )
+        return super()._expensive()
+
+    def _method(self, network: Network, settings: Settings) -> Method:
+        for loop in network.feedback:
+            raise SetupError(
+                f"There is a feedback loop through {loop.name}, which BEGODriver cannot handle. "
+                "Use EGMDODriver, or name the group that converges the loop in `expensive`."
+            )
+        return BEGO(network, settings, self.options["method"])

@@ -1,0 +1,73 @@
+"""Each family's budget and initial design, from the options or by default."""
+
+import fnmatch
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+
+from omkrig.errors import SetupError, suggest
+from omkrig.network.network import Network
+from omkrig.network.parts import Block
+
+Count = int | Mapping[str, int] | None
+
+
+def plan_runs(
+    network: Network, budget: Count, initial: Count, closing: bool, warm: Mapping[str, int]
+) -> tuple[dict[str, int], dict[str, int]]:
+    """Budgets and initial sizes by family.
+
+    `closing` says whether each block needs a last run at the result. `warm` counts each family's
+    runs from earlier data, which take the place of a default initial design.
+    """
+    families: dict[str, list[Block]] = {}
+    for block in network.blocks.values():
+        families.setdefault(block.family, []).append(block)
+    given_budget = _by_family("budget", budget, network)
+    given_initial = _by_family("initial", initial, network)
+
+    budgets, initials = {}, {}
+    for name, members in families.items():
+        if name not in network.families:
+            budgets[name], initials[name] = given_budget.get(name, len(members)), 0
+            continue
+        inputs, known = members[0].dimension, warm.get(name, 0)
+        budgets[name] = given_budget.get(name, 10 * (inputs + 2))
+        default = min(max(budgets[name] // 3, inputs + 1), 2 * (inputs + 1))
+        default = -(-max(default - known, 0) // len(members)) * len(members)
+        initials[name] = given_initial.get(name, default)
+        _check(members, budgets[name], initials[name], closing and inputs > 0, known)
+    return budgets, initials
+
+
+def _check(members: Sequence[Block], budget: int, initial: int, closing: bool, known: int) -> None:
+    name, reserve = ", ".join(f"'{block.name}'" for block in members), closing * len(members)
+    if initial < len(members) and not known:
+        raise SetupError(f"`initial` is {initial} for {name}. Raise it to {len(members)} or more.")
+    if budget < initial + reserve:
+        needs = f"an initial design of {initial}" + (f" and {reserve} to close" if reserve else "")
+        raise SetupError(
+            f"A budget of {budget} runs for {name} does not cover {needs}. "
+            f"Raise `budget` above {initial + reserve}, or lower `initial`."
+        )
+
+
+def _by_family(option: str, value: Count, network: Network) -> dict[str, int]:
+    if value is None:
+        return {}
+    counts: dict[str, int] = {}
+    for pattern, count in (value if isinstance(value, Mapping) else {"*": value}).items():
+        least = int(option == "budget")
+        if not isinstance(count, Integral) or isinstance(count, bool) or count < least:
+            raise SetupError(f"`{option}` must be a whole number from {least} up, not {count!r}.")
+        names = [name for name in network.blocks if fnmatch.fnmatchcase(name, pattern)]
+        if not names:
+            raise SetupError(
+                f"'{pattern}' in `{option}` is not a block. {suggest(pattern, network.blocks)}"
+            )
+        for name in names:
+            if counts.setdefault(network.blocks[name].family, int(count)) != count:
+                raise SetupError(
+                    f"`{option}` gives two values for '{name}', or for the blocks it shares its "
+                    "models with. Give one."
+                )
+    return counts
