@@ -1,8 +1,11 @@
 """EGODriver."""
 
 from omkrig.drivers.base import KrigingDriver
+from omkrig.errors import SetupError
+from omkrig.methods.adaptive import AdaptiveEGO
 from omkrig.methods.base import Method, Settings
 from omkrig.methods.ego import EGO
+from omkrig.methods.kgomisc import KGOMISC
 from omkrig.network.network import Network
 
 
@@ -16,9 +19,28 @@ class EGODriver(KrigingDriver):
         self.options.declare(
             "criterion",
             default="ei",
-            values=("ei", "pi", "wb2s"),
-            desc="Expected improvement, probability of improvement, or scaled Watson-Barnes.",
+            values=("ei", "pi", "wb2s", "adaptive", "decay"),
+            desc="Expected improvement, probability of improvement, scaled Watson-Barnes, or "
+            "expected improvement plus exploration, weighted by the recent prediction errors or "
+            "by a fixed decay.",
+        )
+        self.options.declare(
+            "batch_strategy",
+            default="believer",
+            values=("believer", "pareto"),
+            desc="How a batch is filled: by the criterion, with runs in flight taken at their "
+            "predicted values, or from the front of low mean against high deviation (KGOMISC).",
         )
 
     def _method(self, network: Network, settings: Settings) -> Method:
-        return EGO(network, settings, self.options["criterion"])
+        criterion = self.options["criterion"]
+        if self.options["batch_strategy"] == "pareto":
+            if criterion != "ei":
+                raise SetupError(
+                    f"batch_strategy='pareto' takes the place of criterion='{criterion}'. "
+                    "Leave `criterion` out, or use batch_strategy='believer'."
+                )
+            return KGOMISC(network, settings, dict(self.options.items()).get("batch") or 1)
+        if criterion in ("adaptive", "decay"):
+            return AdaptiveEGO(network, settings, criterion)
+        return EGO(network, settings, criterion)
