@@ -1,0 +1,44 @@
+"""ParetoEGODriver."""
+
+from typing import Any
+
+from omkrig.drivers.base import KrigingDriver
+from omkrig.errors import SetupError
+from omkrig.methods.base import Method, Settings
+from omkrig.methods.pareto import ParetoEGO
+from omkrig.network.network import Network
+
+
+class ParetoEGODriver(KrigingDriver):
+    """The trade-off between two or more objectives. `outcome.pareto` holds the front."""
+
+    _closes = False
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.supports["multiple_objectives"] = True
+
+    def _declare_options(self) -> None:
+        super()._declare_options()
+        self._declare_block_options()
+        self.options.declare(
+            "criterion",
+            default="ehvi",
+            values=("ehvi", "lpoi"),
+            desc="Expected hypervolume improvement, or localised probability of improvement.",
+        )
+
+    def _method(self, network: Network, settings: Settings) -> Method:
+        if len(network.goals.objectives) < 2:
+            names = [response.name for response in network.goals.responses if response.sign.any()]
+            raise SetupError(
+                f"ParetoEGODriver needs two or more objectives, but the model has only {names}. "
+                "Call add_objective for another, or use EGODriver."
+            )
+        for loop in network.feedback:
+            raise SetupError(
+                f"There is a feedback loop through {loop.name}, which ParetoEGODriver cannot "
+                "handle. Name the group that converges the loop in `expensive`, or leave "
+                "`expensive` out."
+            )
+        return ParetoEGO(network, settings, self.options["criterion"])
