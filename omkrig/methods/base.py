@@ -1,14 +1,20 @@
 """What all methods share: the initial design, training, and never repeating a design."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import moocore
 import numpy as np
+from scipy.spatial import KDTree
 
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
+from omkrig.kriging import reduction
+from omkrig.kriging.reduction import Selection
 from omkrig.methods.evidence import (
     INFILL,
     INITIAL,
@@ -31,6 +37,9 @@ SPACE_USED_UP = Stop("the design space is used up: every point has been run")
 # Points of the unit box that are closer than this count as the same design.
 SAME_DESIGN = 1e-7
 
+# The cap on a kriging model's points when `max_points` is not given.
+DEFAULT_MAX_POINTS = 1000
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -40,6 +49,10 @@ class Settings:
     surrogate: Any = None
     max_points: int | None = None
     reduction: str = "aggregate"
+
+    @property
+    def cap(self) -> int:
+        return int(self.max_points or DEFAULT_MAX_POINTS)
 
 
 class Method(ABC):
@@ -146,23 +159,90 @@ class Method(ABC):
         known = evidence.memory.setdefault("hyperparameters", {})
         emulators = {}
         for name, members in self.network.families.items():
-            runs = self.runs_of(evidence, name)
+            runs, select = self.runs_of(evidence, name), partial(self.select, evidence, name)
             emulators[name] = Emulator.train(
-                members[0], runs, self.settings.surrogate, known.get(name)
+                members[0], runs, self.settings.surrogate, known.get(name), select
             )
             known[name] = [model.hyperparameters for model in emulators[name].models]
         return Predictor(self.network, emulators)
 
+    def select(self, evidence: Evidence, family: str, x: Array, y: Array) -> Selection | None:
+        """The points to train on, from a family's successful runs x (n, d), y (n, targets).
+
+        None means all of them.
+        """
+        cap = self.settings.cap
+        if len(x) <= cap or not x.shape[1]:
+            return None
+        if self.settings.max_points is None and "reduced" not in evidence.memory:
+            logging.getLogger("omkrig").warning(
+                f"omkrig: '{family}' has more than {cap} runs, so its kriging models are capped at "
+                f"{cap} points from here on. The journal keeps every run. Set `max_points` to "
+                "choose another cap."
+            )
+        reduced = evidence.memory.setdefault("reduced", {})
+        places, leaders = self._standing(evidence, family)
+        keep = reduction.protected(x, leaders, cap)
+        if self.settings.reduction == "aggregate":
+            return reduction.aggregate(x, places, cap, keep)
+        # A removed point stays removed, so an iteration has only its new points to weigh.
+        earlier, seen = reduced.get(family, ([], 0))
+        candidates = np.array([*earlier, *range(seen, len(x))], dtype=int)
+        selection = reduction.dual(x, y, cap, keep, candidates)
+        reduced[family] = [selection.main.tolist(), len(x)]
+        return selection
+
+    def incumbents(self, evidence: Evidence) -> list[int]:
+        """The steps whose runs a capped model must keep. It is most exact around the first.
+
+        They are the best step, and with several objectives the rest of the Pareto front.
+        """
+        goals, values = self.goals(evidence), self._true_responses(evidence)
+        best = goals.ranking(values)[:1].tolist()
+        feasible = np.flatnonzero(goals.violation(values) == 0.0)
+        if len(goals.objectives) == 1 or not len(feasible):
+            return best
+        front = feasible[moocore.is_nondominated(goals.costs(values[feasible]))]
+        return list(dict.fromkeys([*best, *front.tolist()]))
+
+    def _standing(self, evidence: Evidence, family: str) -> tuple[Array, Array]:
+        """Each successful run's rank (n,) by its best step, and the runs of the incumbents."""
+        names = [block.name for block in self.network.families[family]]
+        usable = np.array(
+            [
+                run.failure is None and self.network.blocks[run.block].family == family
+                for run in evidence.runs
+            ]
+        )
+        # A step without a run of a block points at one spare slot past the end.
+        used = np.array(
+            [[step.runs.get(name, -1) for step in evidence.steps] for name in names], dtype=int
+        ).T
+        order = self.goals(evidence).ranking(self._true_responses(evidence))
+        places = np.full(len(usable) + 1, float(len(order)))
+        np.minimum.at(places, used[order].ravel(), np.arange(len(order)).repeat(len(names)))
+        leaders = used[self.incumbents(evidence)].ravel()
+        leaders = leaders[np.append(usable, False)[leaders]]
+        return places[:-1][usable], np.cumsum(usable)[leaders] - 1
+
+    def _true_responses(self, evidence: Evidence) -> Array:
+        """(steps, R), with NaN for a step that does not rest on true runs."""
+        steps, width = evidence.steps, len(self.network.goals.sign)
+        values = np.array([step.responses for step in steps], dtype=float).reshape(-1, width)
+        values[np.array([not step.true for step in steps], dtype=bool)] = np.nan
+        return values
+
     def allow_for_pending(self, predictor: Predictor, evidence: Evidence) -> Predictor:
         """Remove the uncertainty that no new run should be spent on.
 
-        That is the uncertainty at runs in flight, and at runs that failed.
+        That is the uncertainty at runs in flight, and at runs that failed. Past the cap, only the
+        latest failures count.
         """
-        emulators = {
-            name: emulator.believing(emulator.lower + emulator.span * emulator.failed)
-            for name, emulator in predictor.emulators.items()
-            if len(emulator.failed)
-        }
+        cap, emulators = self.settings.cap, {}
+        for name, emulator in predictor.emulators.items():
+            failed = emulator.failed[-max(cap - len(emulator.succeeded), cap // 4) :]
+            if len(failed):
+                emulators[name] = emulator.believing(emulator.lower + emulator.span * failed)
         predictor = replace(predictor, emulators={**predictor.emulators, **emulators})
         if evidence.pending:
             predictor = predictor.believing(self.points(evidence.pending))
@@ -181,8 +261,12 @@ class Method(ABC):
 
     def visited(self, evidence: Evidence) -> Array:
         """The distinct points (n, d) of the box that have been tried or are in flight."""
-        inside = [p for p in self.proposals(evidence) if self.space.contains(p.design)]
-        return np.unique(self.points(inside), axis=0)
+        lower, upper = self.space.lower, self.space.upper
+        designs = np.reshape([p.design for p in self.proposals(evidence)], (-1, len(lower)))
+        # Only the few designs that are not plainly inside need the test that allows for rounding.
+        inside = ((designs >= lower) & (designs <= upper)).all(axis=1)
+        inside[~inside] = [self.space.contains(design) for design in designs[~inside]]
+        return np.unique(self.space.to_points(designs[inside]), axis=0)
 
     def leaders(self, evidence: Evidence, count: int) -> Array:
         """The best points (≤ count, d) tried so far, best first."""
@@ -199,4 +283,4 @@ class Method(ABC):
             if len(fresh):
                 return part[fresh[0]]
         spare = self.box.scatter(4 * len(visited) + 500, rng)
-        return spare[np.argmax(clearance(spare, visited))]
+        return spare[np.argmax(KDTree(visited).query(spare)[0])]

@@ -1,6 +1,6 @@
 """The kriging models that stand in for one block, or for blocks that share them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,8 @@ from omkrig.infill.box import clearance
 from omkrig.kriging.fit import fit
 from omkrig.kriging.likelihood import Hyperparameters
 from omkrig.kriging.posterior import Posterior, SamplePath
+from omkrig.kriging.reduction import Selection
+from omkrig.kriging.reduction_model import believe, fit_reduced
 from omkrig.network.parts import Block, Run
 
 _BOUNDARY_SHARPNESS = 4.0
@@ -22,7 +24,8 @@ class Emulator:
     """One model per target, so that each has its own length scales.
 
     Methods take features (m, dimension) in the block's units. `succeeded` and `failed` hold the
-    features of its true runs, scaled by `lower` and `span` as the models see them.
+    features of its true runs, scaled by `lower` and `span` as the models see them. They hold
+    every run, and so does each model's `x`, even when the models are trained on a selection.
     """
 
     lower: Array
@@ -39,8 +42,12 @@ class Emulator:
         runs: Sequence[Run],
         template: Any = None,
         starts: Sequence[Hyperparameters | None] | None = None,
+        select: Callable[[Array, Array], Selection | None] | None = None,
     ) -> "Emulator":
-        """Learn from runs of the block's family, at least one of which succeeded."""
+        """Learn from runs of the block's family, at least one of which succeeded.
+
+        `select` gets the scaled features and the targets of those that did, and may pick some.
+        """
         features = np.array([block.features(run.design, run.inputs) for run in runs])
         good = np.array([run.failure is None for run in runs])
         targets = np.array([run.outputs[block.targets] for run in runs])[good]
@@ -49,8 +56,15 @@ class Emulator:
         span = np.where(span > 0.0, span, np.where(lower == 0.0, 1.0, np.abs(lower)))
         x = (features - lower) / span
         starts = starts or [None] * len(block.targets)
-        models = [fit(x[good], y, template, s) for y, s in zip(targets.T, starts, strict=True)]
-        return cls(lower, span, tuple(models), x[good], x[~good], template)
+        known = x[good]
+        selection = select(known, targets) if select else None
+        models = [
+            fit_reduced(known, y, selection, template, start)
+            if selection
+            else fit(known, y, template, start)
+            for y, start in zip(targets.T, starts, strict=True)
+        ]
+        return cls(lower, span, tuple(models), known, x[~good], template)
 
     def scaled(self, features: Array) -> Array:
         return (features - self.lower) / self.span
@@ -73,17 +87,7 @@ class Emulator:
     def believing(self, features: Array) -> "Emulator":
         """These models as if runs at the features had returned what they predict."""
         x = self.scaled(features[np.isfinite(features).all(axis=1)])
-        models = [
-            fit(
-                np.vstack([model.x, x]),
-                np.append(model.y, model.mean(x)),
-                self.template,
-                model.hyperparameters,
-                search=False,
-            )
-            for model in self.models
-        ]
-        return replace(self, models=tuple(models))
+        return replace(self, models=tuple(believe(m, x, self.template) for m in self.models))
 
     def log_success(self, features: Array) -> Array:
         """The log chance (m,) that a run succeeds, from its nearest success and nearest failure.

@@ -1,0 +1,140 @@
+"""Kriging in bounded memory: the cost of an iteration, and what each reduction loses."""
+
+import resource
+import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import omkrig
+from benchmarks.harness import Plan, first, print_header, print_row, solve
+from benchmarks.problems.black_box import PROBLEMS, BlackBox
+from omkrig.arrays import Array
+from omkrig.kriging.reduction import Selection, nearest
+from omkrig.methods.base import Method, Settings
+from omkrig.methods.ego import EGO
+from omkrig.methods.evidence import INITIAL, Evidence, Proposal, Result, Stop
+from omkrig.network.network import Network
+
+CAP = 500
+TIMED = 24
+TRACED = 3
+
+
+def styblinski_tang(x: Array) -> list[float]:
+    return [0.5 * np.sum(x**4 - 16 * x**2 + 5 * x)]
+
+
+def rosenbrock(x: Array) -> list[float]:
+    return [np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)]
+
+
+def _tang(inputs: int) -> BlackBox:
+    return BlackBox(styblinski_tang, [(-5, 5)] * inputs, -39.16616570 * inputs, 1e-2, 0)
+
+
+#: Each problem with its budget and its cap.
+QUALITY = {
+    "Branin": (PROBLEMS["Branin"], 45, 15),
+    "Hartmann 6": (PROBLEMS["Hartmann 6"], 100, 40),
+    "Styblinski-Tang 3": (_tang(3), 100, 40),
+    "Rosenbrock 4": (BlackBox(rosenbrock, [(-2, 2)] * 4, 0.0, 1e-1, 0), 100, 40),
+}
+
+
+class Nearest(EGO):
+    """The obvious alternative: keep the points that are closest to the best run."""
+
+    def select(self, evidence: Evidence, family: str, x: Array, y: Array) -> Selection | None:
+        if len(x) <= self.settings.cap:
+            return None
+        return Selection(np.sort(nearest(x, x[np.argmin(y[:, 0])], self.settings.cap)))
+
+
+class NearestDriver(omkrig.EGODriver):
+    def _method(self, network: Network, settings: Settings) -> Method:
+        return Nearest(network, settings)
+
+
+def gap(name: str, model: str, seed: int) -> float:
+    box, budget, cap = QUALITY[name]
+    if model == "full":
+        driver = omkrig.EGODriver(budget=budget)
+    elif model == "nearest":
+        driver = NearestDriver(budget=budget, max_points=cap)
+    else:
+        driver = omkrig.EGODriver(budget=budget, max_points=cap, reduction=model)
+    outcome, _ = solve(box.problem(), driver, seed)
+    return float(first(outcome.objectives)[0] - box.optimum)
+
+
+class Stopwatch(EGO):
+    """Runs `size` random points, then measures whole iterations of the study, journal included.
+
+    The first fits from nothing, the next TIMED are timed, and the last TRACED have their
+    allocations traced, which slows them.
+    """
+
+    def __init__(self, network: Network, settings: Settings, size: int) -> None:
+        super().__init__(network, settings)
+        self.size = size
+        self.clock: list[float] = []
+
+    def propose(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
+        if len(evidence.steps) < self.size:
+            return self.run_everything(rng.random(self.box.dimension), INITIAL)
+        self.clock.append(time.process_time())
+        if len(self.clock) == TIMED + 2:
+            tracemalloc.start()
+        return super().propose(evidence, rng)
+
+    def initial_designs(self, evidence: Evidence, rng: np.random.Generator) -> Array:
+        return np.empty((0, self.box.dimension))
+
+    def result(self, evidence: Evidence) -> Result:
+        return super().result(evidence) if self.clock else Result(0, True)
+
+
+def cost(size: int, reduction: str, seed: int) -> tuple[float, float, float, float]:
+    """For the iterations that end at `size` points: seconds for the first and for a typical one,
+    and in MB the peak of what they allocate and of the whole process."""
+    watches = []
+
+    class Driver(omkrig.EGODriver):
+        def _method(self, network: Network, settings: Settings) -> Method:
+            watches.append(Stopwatch(network, settings, size - 1 - TIMED - TRACED))
+            return watches[0]
+
+    with threadpool_limits(1):
+        solve(_tang(8).problem(), Driver(budget=size, max_points=CAP, reduction=reduction), seed)
+    seconds = np.diff(watches[0].clock)
+    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3  # Linux counts in kB
+    allocated = tracemalloc.get_traced_memory()[1] / 1e6
+    return seconds[0], seconds[1 : TIMED + 1].mean(), allocated, process
+
+
+def cost_alone(size: int, reduction: str, seed: int) -> tuple[float, float, float, float]:
+    """`cost` in a process of its own, whose peak owes nothing to other rows."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(cost, size, reduction, seed).result()
+
+
+def main(plan: Plan) -> None:
+    print_header("Points", "Model", "First fit, s", "Iteration, s", "Allocated, MB", "Process, MB")
+    for size, reduction in ((CAP, "aggregate"), (5000, "aggregate"), (5000, "dual")):
+        model = reduction if size > CAP else "full"
+        if plan.wants(f"cost {model}"):
+            figures = np.mean(plan.over_seeds(partial(cost_alone, size, reduction), 1), axis=0)
+            print_row(size, model, *(f"{figure:.3g}" for figure in figures))
+    print()
+    models = ("full", "aggregate", "dual", "nearest")
+    print_header("Problem", "Runs", "Cap", "Tolerance", *(f"{m}: gap, hits" for m in models))
+    for name, (box, budget, cap) in QUALITY.items():
+        if plan.wants(f"quality {name}"):
+            gaps = [np.array(plan.over_seeds(partial(gap, name, model), 10)) for model in models]
+            cells = [f"{np.median(g):.2g}, {np.sum(g <= box.tolerance)}/{len(g)}" for g in gaps]
+            print_row(name, budget, cap, box.tolerance, *cells)
