@@ -1,18 +1,17 @@
 """BEGODriver."""
 
-from omkrig.drivers.base import KrigingDriver
+from omkrig.drivers.blocks import BlockDriver
 from omkrig.errors import SetupError
 from omkrig.methods.base import Method, Settings
 from omkrig.methods.bego import BEGO
 from omkrig.network.network import Network
 
 
-class BEGODriver(KrigingDriver):
+class BEGODriver(BlockDriver):
     """Global optimisation of expensive blocks without feedback, under an exact cheap system."""
 
     def _declare_options(self) -> None:
         super()._declare_options()
-        self._declare_block_options()
         self.options.declare(
             "method",
             default="sampling",
@@ -20,14 +19,6 @@ class BEGODriver(KrigingDriver):
             desc="How the blocks' uncertainty reaches the responses: to first order, as "
             "published, or by pushing draws through the cheap rest.",
         )
-
-    def _expensive(self) -> list[str]:
-        if not self.options["expensive"]:
-            raise SetupError(
-                "BEGODriver needs `expensive`: the paths of the subsystems that take the time. "
-                "To treat the whole model as one block, use EGODriver."
-            )
-        return super()._expensive()
 
     def _method(self, network: Network, settings: Settings) -> Method:
         for loop in network.feedback:

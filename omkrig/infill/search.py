@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
 
 from omkrig.arrays import Array
 from omkrig.infill.box import Box
@@ -97,59 +96,6 @@ def climb(
         if not len(active):
             break
     return points, values
-
-
-def minimise_constrained(function: Score, box: Box, start: Array, equalities: int = 0) -> Array:
-    """A local minimum (d,) by SLSQP, with the integer axes held where they start.
-
-    `function` maps (m, d) to (m, 1 + c), all of order one: the objective, then `equalities`
-    columns that must be zero, then columns that must not be positive.
-    """
-    free = box.steps == 0
-    if not free.any():
-        return start
-    cache: dict[bytes, tuple[Array, Array]] = {}
-
-    def expand(x: Array) -> Array:
-        points = np.tile(start, (len(x), 1))
-        points[:, free] = x
-        return points
-
-    def evaluate(x: Array) -> tuple[Array, Array]:
-        key = x.tobytes()
-        if key not in cache:
-            x = np.clip(x, 0.0, 1.0)
-            steps = 1e-5 * np.eye(len(x))
-            above, below = np.minimum(x + steps, 1.0), np.maximum(x - steps, 0.0)
-            values = np.nan_to_num(
-                function(expand(np.vstack([x, above, below]))), nan=1e6, posinf=1e6, neginf=-1e6
-            )
-            rise = values[1 : len(x) + 1] - values[len(x) + 1 :]
-            cache[key] = values[0], np.ascontiguousarray(rise.T / np.diag(above - below))
-        return cache[key]
-
-    def constraint(kind: str, columns: slice) -> dict[str, object]:
-        return {
-            "type": kind,
-            "fun": lambda x: -evaluate(x)[0][columns],
-            "jac": lambda x: -evaluate(x)[1][columns],
-        }
-
-    width = len(evaluate(start[free])[0])
-    groups = {"eq": slice(1, 1 + equalities), "ineq": slice(1 + equalities, width)}
-    found = minimize(
-        lambda x: evaluate(x)[0][0],
-        start[free],
-        jac=lambda x: evaluate(x)[1][0].copy(),
-        method="SLSQP",
-        bounds=[(0.0, 1.0)] * int(free.sum()),
-        constraints=[
-            constraint(*group) for group in groups.items() if group[1].stop > group[1].start
-        ],
-        options={"maxiter": 25 + 3 * len(start), "ftol": 1e-9},
-    )
-    x = np.where(found.x < 1e-10, 0.0, np.where(found.x > 1.0 - 1e-10, 1.0, found.x))
-    return expand(x[None])[0] if np.isfinite(x).all() else start
 
 
 def _finite(values: Array) -> Array:

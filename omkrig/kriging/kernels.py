@@ -10,6 +10,7 @@ from omkrig.arrays import Array
 
 NAMES = ("squar_exp", "abs_exp", "pow_exp", "matern32", "matern52")
 _MATERN_ORDER = {"matern32": 3, "matern52": 5}
+_CACHE_ENTRIES = 15_000
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,14 @@ class Kernel:
         root = np.sqrt(_MATERN_ORDER[self.name])
         a, b = a * root, b * root
         product = np.exp(-np.minimum(cdist(a, b, "cityblock"), 700.0))
-        gap = np.empty_like(product)
-        for column_a, column_b in zip(a.T, np.ascontiguousarray(b.T), strict=True):
-            np.abs(np.subtract(column_a[:, None], column_b, out=gap), out=gap)
-            np.minimum(gap, 40.0, out=gap)
-            product *= self._matern_polynomial(gap)
-        return np.clip(product, 1e-35, 1.0, out=product)
+        a, b = np.ascontiguousarray(a.T), np.ascontiguousarray(b.T)
+        step = max(_CACHE_ENTRIES // max(product.size, 1), 1)  # inputs taken at a time
+        for start in range(0, len(a), step):
+            gaps = a[start : start + step, :, None] - b[start : start + step, None, :]
+            np.minimum(np.abs(gaps, out=gaps), 40.0, out=gaps)
+            for factor in self._matern_polynomial(gaps):
+                product *= factor
+        return np.maximum(np.minimum(product, 1.0, out=product), 1e-35, out=product)
 
     def _matern_polynomial(self, gap: Array) -> Array:
         if self.name == "matern32":

@@ -16,7 +16,7 @@ Path = Callable[[Array], Array]
 
 _FOURIER_FEATURES = 192
 # Correlations are computed this many at a time, which bounds memory and stays in the cache.
-_CHUNK = 60_000
+_CHUNK = 15_000
 
 
 class Posterior(ABC):
@@ -117,7 +117,7 @@ class FactoredPosterior(Posterior):
         return values
 
     def _chunks(self, x: Array) -> list[slice]:
-        step = max(_CHUNK // len(self.x), 256)
+        step = max(_CHUNK // len(self.x), 128)
         return [slice(start, start + step) for start in range(0, len(x), step)]
 
     def _correlation(self, x: Array) -> Array:

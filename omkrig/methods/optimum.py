@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from omkrig.arrays import Array
-from omkrig.infill.search import maximise, minimise_constrained
+from omkrig.infill.constrained import minimise_constrained
+from omkrig.infill.search import maximise
 from omkrig.network.goals import Goals
 from omkrig.network.predictor import Predictor
 
@@ -35,18 +36,18 @@ def global_optimum(
     caution: float = 0.0,
 ) -> Optimum:
     """The best point of the box by the predicted means. See `local_optimum` for `caution`."""
-    scale = goals.scale[goals.objectives[0]]
 
-    def merit(points: Array) -> Array:
-        mean = predictor.mean(points)
-        penalty = goals.violation(mean) + _doubt(predictor, points)
-        return -goals.costs(mean)[:, 0] / scale - _PENALTY * penalty
+    def score(points: Array) -> Array:
+        return -merit(goals, predictor.mean(points)) - _PENALTY * _doubt(predictor, points)
 
     box = predictor.network.space.box
-    points, _ = maximise(merit, box, rng, anchors, tolerance=1e-5 if goals.constrained else 1e-10)
+    tolerance = 1e-4 if goals.constrained else 1e-7 if predictor.network.feedback else 1e-10
+    points, _ = maximise(score, box, rng, anchors, tolerance=tolerance)
     if not goals.constrained:
         return _best(predictor, goals, points[:1], caution)
-    polished = [local_optimum(predictor, goals, start, caution).point for start in points[:2]]
+    # Under an equality the penalty's crease stops the climbs early, so their order says little.
+    starts = points[: 3 if len(goals.equalities) or caution else 1]
+    polished = [local_optimum(predictor, goals, start, caution).point for start in starts]
     return _best(predictor, goals, np.vstack([polished, points, anchors]), caution)
 
 
@@ -87,6 +88,13 @@ def local_optimum(
             margin = _margin(predictor, goals, points[-1][None], 1.2 * caution)[0]
             points.append(solve(points[-1], np.nan_to_num(margin)))
     return _best(predictor, goals, np.array(points), caution)
+
+
+def merit(goals: Goals, values: Array) -> Array:
+    """Cost plus a price on violation (...), in scales of the objective. Less is better."""
+    cost = goals.costs(values)[..., 0] / goals.scale[goals.objectives[0]]
+    total = cost + _PENALTY * goals.violation(values)
+    return np.where(np.isnan(total), np.inf, total)
 
 
 def _doubt(predictor: Predictor, points: Array) -> Array:

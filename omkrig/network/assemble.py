@@ -97,19 +97,19 @@ def _stages(nodes: Sequence[Node]) -> tuple[Stage, ...]:
 
 
 def _loop(cycle: Sequence[Node]) -> Loop:
-    """Cheap nodes go first and blocks last. What is read before it is written is unknown."""
-    blocks = [node for node in cycle if isinstance(node, Block)]
-    cheap = [node for node in cycle if not isinstance(node, Block)]
+    """Whatever a sweep reads before it has written it is unknown."""
+    last = [node for node in cycle if isinstance(node, Block) or node.is_implicit]
+    cheap = [node for node in cycle if node not in last]
     cheap = [node for inner in _cycles_in_order(cheap, _graph(cheap)) for node in inner]
     unwritten = {link.source: link for node in cycle for link in node.outputs}
     entries: dict[str, Array] = {}
-    for node in [*cheap, *blocks]:
+    for node in [*cheap, *last]:
         for link in node.inputs:
             if link.source in unwritten:
                 entries[link.source] = np.union1d(
                     entries.get(link.source, link.indices), link.indices
                 )
-        if not isinstance(node, Block):
+        if node in cheap:
             unwritten = {k: v for k, v in unwritten.items() if k not in sources(node.outputs)}
     unknowns = [
         replace(link, indices=entries[link.source])
@@ -117,4 +117,4 @@ def _loop(cycle: Sequence[Node]) -> Loop:
         for link in node.outputs
         if link.source in entries
     ]
-    return Loop(", ".join(node.name for node in cycle), (*cheap, *blocks), tuple(unknowns))
+    return Loop(", ".join(node.name for node in cycle), (*cheap, *last), tuple(unknowns))

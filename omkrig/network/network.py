@@ -138,14 +138,13 @@ def _emulate_together(
 def _converge(
     loop: Loop, values: Values, rows: Array, emulate: Emulate | None, guesses: Guesses
 ) -> None:
-    cheap = [node for node in loop.nodes if not isinstance(node, Block)]
-
     def sweep(unknowns: Array, subset: Array) -> Array:
         trial = take(values, subset)
         scatter(loop.unknowns, trial, unknowns)
-        propagate(cheap, trial, rows[subset])
+        propagate(loop.explicit, trial, rows[subset])
+        corrections = loop.corrections(trial, len(subset))
         _emulate_together(loop.blocks, trial, rows[subset], emulate)
-        return gather(loop.unknowns, trial, len(subset))
+        return gather(loop.unknowns, trial | corrections, len(subset))
 
     if loop.name in guesses:
         guess, scale = guesses[loop.name]
@@ -157,6 +156,6 @@ def _converge(
     with np.errstate(all="ignore"):
         solution = fixed_point(sweep, start, scale, tolerance)
     scatter(loop.unknowns, values, solution)
-    propagate(cheap, values, rows)
+    propagate(loop.explicit, values, rows)
     _emulate_together(loop.blocks, values, rows, emulate)
     scatter(loop.unknowns, values, solution)

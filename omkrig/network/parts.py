@@ -37,8 +37,13 @@ class Link:
     def size(self) -> int:
         return len(self.indices)
 
+    @cached_property
+    def _leading(self) -> bool:
+        """Whether it reads the first entries in order, as most links do; a slice is then faster."""
+        return bool((self.indices == np.arange(self.size)).all())
+
     def read(self, values: Values) -> Array:
-        entries = values[self.source][:, self.indices]
+        entries = values[self.source][:, slice(self.size) if self._leading else self.indices]
         if self.factor == 1.0 and self.offset == 0.0:
             return entries
         return (entries + self.offset) * self.factor
@@ -46,10 +51,15 @@ class Link:
     def write(self, values: Values, entries: Array) -> None:
         """Make the link read entries (B, size), without changing any array in place."""
         old = values[self.source]
-        new = np.empty((max(len(old), len(entries)), old.shape[1]))
-        new[:] = old
-        new[:, self.indices] = entries / self.factor - self.offset
-        values[self.source] = new
+        if self.factor != 1.0 or self.offset != 0.0:
+            entries = entries / self.factor - self.offset
+        if self._leading and self.size == old.shape[1]:
+            values[self.source] = entries
+        else:
+            new = np.empty((max(len(old), len(entries)), old.shape[1]))
+            new[:] = old
+            new[:, self.indices] = entries
+            values[self.source] = new
 
 
 def gather(links: Sequence[Link], values: Values, rows: int) -> Array:
@@ -96,6 +106,11 @@ class Node:
     inputs: tuple[Link, ...]
     outputs: tuple[Link, ...]
     compute: Callable[[Array, bool], Array] | None = None
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether it is cheap and reads its own outputs, to return a better guess of them."""
+        return self.compute is not None and bool(sources(self.inputs) & sources(self.outputs))
 
     def store(self, values: Values, outputs: Array) -> None:
         """Put outputs (B, output entries) among the values."""
@@ -148,15 +163,35 @@ class Block(Node):
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """Nodes that feed each other. A sweep runs them in order, from a guess of the `unknowns`."""
+    """Nodes that feed each other.
+
+    A sweep starts from a guess of the `unknowns` and runs the `explicit` nodes in order. Then the
+    blocks and the `implicit` nodes all read the same values, as in Jacobi iteration.
+    """
 
     name: str
     nodes: tuple[Node, ...]
     unknowns: tuple[Link, ...]
 
-    @property
-    def blocks(self) -> tuple[Block, ...]:
-        return tuple(node for node in self.nodes if isinstance(node, Block))
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return [node for node in self.nodes if isinstance(node, Block)]
+
+    @cached_property
+    def implicit(self) -> list[Node]:
+        return [node for node in self.nodes if node.is_implicit]
+
+    @cached_property
+    def explicit(self) -> list[Node]:
+        return [node for node in self.nodes if node.compute and not node.is_implicit]
+
+    def corrections(self, values: Values, rows: int) -> Values:
+        """The outputs of the implicit nodes, which are kept apart until the sweep ends."""
+        moved: Values = {}
+        for node in self.implicit:
+            assert node.compute is not None
+            node.store(moved, node.compute(gather(node.inputs, values, rows), False))
+        return moved
 
 
 Stage = Node | Loop

@@ -96,15 +96,15 @@ def _sweep_once(
     inputs_of: Callable[[Block], Array],
     visit: Callable[[Block, Array], None],
 ) -> None:
-    cheap = [node for node in loop.nodes if not isinstance(node, Block)]
     scatter(loop.unknowns, state.values, unknowns[None])
-    propagate(cheap, state.values, np.arange(1))
+    with np.errstate(all="ignore"):
+        propagate(loop.explicit, state.values, np.arange(1))
     for block, inputs in [(block, inputs_of(block)) for block in loop.blocks]:
         visit(block, inputs)
     with np.errstate(all="ignore"):
-        propagate(cheap, state.values, np.arange(1))
+        propagate(loop.explicit, state.values, np.arange(1))
     if any(sources(block.target_links) & state.unknown for block in loop.blocks):
-        for node in cheap:
+        for node in [*loop.explicit, *loop.implicit]:
             _forget(state, node)
 
 

@@ -1,0 +1,95 @@
+"""Local minimisation under constraints of a function that is evaluated in batches."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from omkrig.arrays import Array
+from omkrig.infill.box import Box
+
+_DIFFERENCE_STEP = 3e-5
+# Kriging means carry rounding noise, in which SLSQP would go on searching for a long time.
+_SMALLEST_MOVE = 2e-7
+
+
+class _Settled(Exception):
+    """Further steps would only chase noise."""
+
+
+class _Linearised:
+    """Values and slopes along the free axes, from one call per point."""
+
+    def __init__(self, function: Callable[[Array], Array], start: Array, free: Array) -> None:
+        self._function, self._start, self._free = function, start, free
+        self._calls_left = 40 + 4 * len(start)
+        self.iterate = self.trial = start[free]
+        self._evaluate(self.trial)
+
+    def values(self, x: Array) -> Array:
+        if x.tobytes() != self.trial.tobytes():
+            self.trial = x.copy()
+            self._calls_left -= 1
+            if not self._calls_left or not np.isfinite(x).all():
+                self.trial = self.iterate
+                raise _Settled
+            if np.abs(x - self.iterate).max() < _SMALLEST_MOVE:
+                raise _Settled
+            self._evaluate(np.clip(x, 0.0, 1.0))
+        return self._values
+
+    def slopes(self, x: Array) -> Array:
+        """SLSQP asks for these only at the points that it accepts."""
+        self.values(x)
+        self.iterate = self.trial
+        return self._slopes
+
+    def expand(self, x: Array) -> Array:
+        points = np.tile(self._start, (len(x), 1))
+        points[:, self._free] = x
+        return points
+
+    def _evaluate(self, x: Array) -> None:
+        steps = _DIFFERENCE_STEP * np.eye(len(x))
+        above, below = np.minimum(x + steps, 1.0), np.maximum(x - steps, 0.0)
+        values = self._function(self.expand(np.vstack([x, above, below])))
+        values = np.where(np.isfinite(values), values, 1e6)
+        rise = values[1 : len(x) + 1] - values[len(x) + 1 :]
+        self._values, self._slopes = values[0], rise.T / (above - below).diagonal()
+
+
+def minimise_constrained(
+    function: Callable[[Array], Array], box: Box, start: Array, equalities: int = 0
+) -> Array:
+    """A local minimum (d,) by SLSQP, with the integer axes held where they start.
+
+    `function` maps (m, d) to (m, 1 + c), all of order one: the objective, then `equalities`
+    columns that must be zero, then columns that must not be positive.
+    """
+    free = box.steps == 0
+    if not free.any():
+        return start
+    model = _Linearised(function, start, free)
+
+    def constraint(kind: str, columns: slice) -> dict[str, object]:
+        return {
+            "type": kind,
+            "fun": lambda x: -model.values(x)[columns],
+            "jac": lambda x: -model.slopes(x)[columns],
+        }
+
+    width = len(model.values(model.trial))
+    groups = ("eq", slice(1, 1 + equalities)), ("ineq", slice(1 + equalities, width))
+    with contextlib.suppress(_Settled):
+        minimize(
+            lambda x: model.values(x)[0],
+            start[free],
+            jac=lambda x: model.slopes(x)[0].copy(),
+            method="SLSQP",
+            bounds=[(0.0, 1.0)] * int(free.sum()),
+            constraints=[constraint(kind, span) for kind, span in groups if span.stop > span.start],
+            options={"maxiter": 100, "ftol": 1e-9},
+        )
+    x = np.where(model.trial < 1e-10, 0.0, np.where(model.trial > 1.0 - 1e-10, 1.0, model.trial))
+    return model.expand(x[None])[0]
