@@ -16,7 +16,7 @@ _LEADERS = 0.2
 _LATEST = 0.1
 _NEIGHBOURS = 0.3
 _INSIDE = 0.6
-_SECONDARY = 0.5
+_SECONDARY = 0.25
 
 _EXPLORING_CHANCE = 0.25
 _CENTRE_CANDIDATES = 48
@@ -62,7 +62,7 @@ def dual(x: Array, y: Array, cap: int, keep: Array, candidates: Array) -> Select
         room = cap + cap // 4 - len(main)
         pool, waiting = np.concatenate([main, waiting[:room]]), waiting[room:]
         main = pool[_survivors(x[pool], y[pool], cap, np.isin(pool, keep))]
-    size = int(_SECONDARY * cap)
+    size = max(int(_SECONDARY * cap), 5)
     removed = np.setdiff1d(np.arange(len(x)), main)
     secondary = removed[_clusters(x[removed], size)[0]]
     padding = main[_clusters(x[main], size - len(secondary))[0]]

@@ -262,7 +262,7 @@ class Method(ABC):
     def visited(self, evidence: Evidence) -> Array:
         """The distinct points (n, d) of the box that have been tried or are in flight."""
         lower, upper = self.space.lower, self.space.upper
-        designs = np.reshape([p.design for p in self.proposals(evidence)], (-1, len(lower)))
+        designs = np.array([p.design for p in self.proposals(evidence)]).reshape(-1, len(lower))
         # Only the few designs that are not plainly inside need the test that allows for rounding.
         inside = ((designs >= lower) & (designs <= upper)).all(axis=1)
         inside[~inside] = [self.space.contains(design) for design in designs[~inside]]
@@ -271,7 +271,7 @@ class Method(ABC):
     def leaders(self, evidence: Evidence, count: int) -> Array:
         """The best points (≤ count, d) tried so far, best first."""
         goals = self.goals(evidence)
-        values = np.reshape([step.responses for step in evidence.steps], (-1, len(goals.sign)))
+        values = np.array([step.responses for step in evidence.steps]).reshape(-1, len(goals.sign))
         order = goals.ranking(values)[:count]
         return self.box.snap(self.points([evidence.steps[index].proposal for index in order]))
 

@@ -48,7 +48,8 @@ class Emulator:
 
         `select` gets the scaled features and the targets of those that did, and may pick some.
         """
-        features = np.array([block.features(run.design, run.inputs) for run in runs])
+        designs, inputs = np.array([r.design for r in runs]), np.array([r.inputs for r in runs])
+        features = block.features(designs.T, inputs.T).T.copy()  # all runs at once, as columns
         good = np.array([run.failure is None for run in runs])
         targets = np.array([run.outputs[block.targets] for run in runs])[good]
         lower = np.where(np.isnan(block.lower), features.min(axis=0), block.lower)

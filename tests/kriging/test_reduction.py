@@ -50,7 +50,7 @@ def test_the_cap_is_filled_and_the_leaders_and_the_last_run_stay(kind, size, inp
     chosen = select(kind, x, wavy(x), cap, [3, 7])
     assert len(set(chosen.main)) == len(chosen.main) == cap
     assert {3, 7, size - 1} <= set(chosen.main)
-    assert len(chosen.secondary) == (cap // 2 if kind == "dual" else 0)
+    assert len(chosen.secondary) == (max(cap // 4, 5) if kind == "dual" else 0)
 
 
 @pytest.mark.parametrize("kind", ["dual", "aggregate"])
