@@ -1,0 +1,156 @@
+"""What is reported of a design: its worst cases, whether it is robust, and its yield."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.methods.evidence import Step, storable
+from omkrig.methods.robust.minmax import MinMax
+from omkrig.methods.robust.surface import Surface
+from omkrig.methods.robust.worst import THOROUGH, assess
+
+# A true run is the worst case if the surrogate finds none worse by this share of the side's spread.
+_CONFIRMED = 1e-4
+_YIELD_DRAWS = 10_000
+
+
+@storable
+@dataclass(frozen=True)
+class WorstCase:
+    """The worst `value` (size,) of a response over all deviations, in declared units.
+
+    `inputs` gives, by name, the design variables with their errors and the uncertain inputs that
+    cause it. Each entry of a vector response has its own worst case, and so its own row in these
+    arrays. `predicted` is False if all values are true runs. `std` (size,) is zero for those.
+    """
+
+    value: Array
+    inputs: dict[str, Array]
+    predicted: bool
+    std: Array
+
+
+@storable
+@dataclass(frozen=True)
+class YieldEstimate:
+    """The share of uniformly drawn deviations that meet all constraints, on the surrogate.
+
+    `robust` is that of the result. `nominal` is that of `nominal_design`, the optimum if nothing
+    deviates, whose objective is `nominal_objective` as designed and `nominal_worst` at worst.
+    """
+
+    robust: float
+    nominal: float
+    nominal_design: dict[str, Array]
+    nominal_objective: float
+    nominal_worst: float
+
+
+class Verdict:
+    """The worst case of each side of a design (D,): a true run if one shows it, or a prediction.
+
+    Each of `values`, `std`, `inputs`, `responses` and `confirmed` has a row for each side.
+    """
+
+    def __init__(self, search: MinMax, design: Array, steps: Sequence[Step]) -> None:
+        surface, sides = search.surface, search.surface.sides
+        space, deviations = surface.predictor.network.space, surface.deviations
+        self._surface, self._space = surface, space
+        (found,) = assess(surface, design[None], search.trials, 0.0, THOROUGH)
+        each = np.arange(len(sides))
+        worst = np.where(sides.equalities[:, None], deviations.nominal, found.peaks[each, 0])
+        points = deviations.points(design, worst)
+        self.inputs = space.to_designs(points)
+        self.inputs[sides.equalities] = deviations.nominal_inputs(design)
+        self.responses, std = (m[each, sides.columns] for m in surface.predictor.predict(points))
+        self.values, self.std = found.worst[each].copy(), std
+        self.confirmed = np.zeros(len(sides), dtype=bool)
+
+        tried = space.to_points(np.array([step.proposal.design for step in steps]))
+        own = [steps[index] for index in np.flatnonzero(deviations.covers(design, tried))]
+        self.failure = next((step.failure for step in own if step.failure), None)
+        # An equality, or a side that no deviation moves, has no spread but the surrogate's error.
+        slack = _CONFIRMED * np.maximum(found.spread[each], 0.01)
+        self._adopt([step for step in own if step.true], slack)
+
+    @property
+    def excess(self) -> Array:
+        """How far (K − 1,) each constraint's worst case is beyond its tolerance, scaled."""
+        sides = self._surface.sides
+        return (self.values - 0.8 * sides.tolerance * sides.equalities)[1:]
+
+    @property
+    def feasible(self) -> bool:
+        return self.failure is None and bool((self.excess <= 0.0).all())
+
+    def holds_by(self, caution: float) -> bool:
+        """Whether it is feasible with this many standard deviations added to the predictions."""
+        sides = self._surface.sides
+        margin = caution * self.std / sides.scale * ~sides.equalities
+        return self.feasible and bool((self.excess + margin[1:] <= 0.0).all())
+
+    def unconfirmed(self) -> Array:
+        """Inputs (n, entries) to run: the constraints in doubt, the objective, then the others."""
+        doubt = self.values + 5.0 * self.std / self._surface.sides.scale + 0.01
+        doubt[0] = 0.0
+        order = np.argsort(-doubt, kind="stable")
+        return self.inputs[order[~self.confirmed[order]]]
+
+    def worst_cases(self) -> dict[str, WorstCase]:
+        """By response. An entry with two bounds is reported at the one that it comes nearer to."""
+        sides, cases = self._surface.sides, {}
+        for name, span in sides.goals.columns.items():
+            rows = np.array([self._side_of(column) for column in range(span.start, span.stop)])
+            bounded = rows >= 0
+            inputs = np.where(bounded[:, None], self.inputs[rows], self.inputs[0])
+            inputs = inputs[0] if len(rows) == 1 else inputs
+            cases[name] = WorstCase(
+                np.where(bounded, self.responses[rows], np.nan),
+                self._space.named(inputs) | self._space.named(inputs, uncertain=True),
+                not self.confirmed[rows[bounded]].all(),
+                np.where(bounded, self.std[rows], 0.0),
+            )
+        return cases
+
+    def _side_of(self, column: int) -> int:
+        """−1 for an entry without bounds."""
+        sides = np.flatnonzero(self._surface.sides.columns == column)
+        return int(sides[self.values[sides].argmax()]) if len(sides) else -1
+
+    def _adopt(self, steps: Sequence[Step], slack: Array) -> None:
+        """Put true runs in the place of the predictions that they match or pass."""
+        if not steps:
+            return
+        sides = self._surface.sides
+        values = sides.of(np.array([step.responses for step in steps]))
+        for side, index in enumerate(values.argmax(axis=0)):
+            value, predicted = values[index, side], self.values[side]
+            hides_violation = side > 0 and value <= 0.0 < predicted
+            if sides.equalities[side] or (value >= predicted - slack[side] and not hides_violation):
+                self.values[side], self.std[side], self.confirmed[side] = value, 0.0, True
+                self.inputs[side] = steps[index].proposal.design
+                self.responses[side] = steps[index].responses[sides.columns[side]]
+
+
+def estimate_yield(search: MinMax, design: Array, rng: np.random.Generator) -> YieldEstimate:
+    """The yield of a design (D,), beside that of the surrogate's nominal optimum."""
+    surface, deviations = search.surface, search.surface.deviations
+    exact = replace(surface, deviations=deviations.switched_off())
+    plain = MinMax(exact, search.known[:0], 0.0, rng)
+    optimum = plain.optimum(plain.screen(design[None], size=2), design, thorough=True)
+    (exposed,) = assess(surface, optimum.design[None], search.trials, 0.0, THOROUGH)
+    draws = deviations.uniform(_YIELD_DRAWS, rng)
+    unit = surface.sides.signs[0] * surface.sides.scale[0]
+    return YieldEstimate(
+        _share_feasible(surface, design, draws),
+        _share_feasible(surface, optimum.design, draws),
+        surface.predictor.network.space.named(deviations.nominal_inputs(optimum.design)),
+        float(optimum.cost * unit),
+        float(exposed.cost * unit),
+    )
+
+
+def _share_feasible(surface: Surface, design: Array, draws: Array) -> float:
+    return float((surface.mean(design, draws)[:, surface.guarded] <= 0.0).all(axis=1).mean())
