@@ -264,7 +264,7 @@ class Method(ABC):
         lower, upper = self.space.lower, self.space.upper
         designs = np.array([p.design for p in self.proposals(evidence)]).reshape(-1, len(lower))
         # Only the few designs that are not plainly inside need the test that allows for rounding.
-        inside = ((designs >= lower) & (designs <= upper)).all(axis=1)
+        inside: Array = np.array(((designs >= lower) & (designs <= upper)).all(axis=1))
         inside[~inside] = [self.space.contains(design) for design in designs[~inside]]
         return np.unique(self.space.to_points(designs[inside]), axis=0)
 
