@@ -1,12 +1,14 @@
 """The seam with OpenMDAO's Driver base class: its metadata, its result and its recorders."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from openmdao.core.driver import Driver, RecordingDebugging, SaveOptResult
+from openmdao.utils.mpi import MPI
 from openmdao.utils.om_warnings import DerivativesWarning
 
+from omkrig.bridge import recording
 from omkrig.bridge.declarations import read_design_variable, read_response
 from omkrig.bridge.storage import Storage
 from omkrig.errors import SetupError, suggest
@@ -21,6 +23,8 @@ class BridgedDriver(Driver):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._case: dict[str, Any] = {}
+        self._launch_comm: Any = None
+        self._recorded: tuple[Any, ...] = (None, [], 0, 0)
         for feature in (
             "optimization",
             "inequality_constraints",
@@ -72,6 +76,54 @@ class BridgedDriver(Driver):
         finally:
             self._case = {}
 
+    def _start_recording(self) -> None:
+        """Let the recorders replace their files, once it is certain that the study will run."""
+        problem = self._owner()
+        recording.release([self, problem, *recording.requesters_in(problem.model)])
+
+    def _note_recorded(self, study: Hashable, steps: int) -> None:
+        self._recorded = study, list(self._rec_mgr._recorders), steps, self.iter_count
+
+    def _steps_recorded(self, study: Hashable) -> int:
+        """How many of a resumed study's steps the recorders hold already, from an earlier run."""
+        last_study, recorders, steps, iter_count = self._recorded
+        if not self.options["resume"] or (last_study, recorders) != (study, [*self._rec_mgr]):
+            return 0
+        self.iter_count = iter_count  # or two cases would have the same name
+        return int(steps)
+
+    def _before_early_recording(self) -> None:
+        """Called if a recorder must replace its file before the study starts."""
+
+    def _ranks(self) -> Any:
+        """The MPI communicator whose ranks share the runs, or None.
+
+        OpenMDAO needs PETSc to set up a problem on several ranks. So as not to need it, the
+        problem may be given to each rank alone, and then all ranks that were launched take part.
+        """
+        if not MPI or not self.options["run_parallel"] or self._launch_comm is None:
+            return None
+        comm = self._launch_comm if self._launch_comm.size > 1 else MPI.COMM_WORLD
+        return comm if comm.size > 1 else None
+
+    def _setup_comm(self, comm: Any) -> Any:
+        self._launch_comm = comm
+        if comm.size == 1:
+            return comm
+        if not self.options["run_parallel"]:
+            raise SetupError(
+                f"{self._get_name()} cannot spread one model over {comm.size} MPI ranks. Set "
+                "`run_parallel=True` before setup(), and each rank will make runs of its own."
+            )
+        return comm.Split(comm.rank)
+
+    def _hold_recorders(self, requesters: Iterable[Any]) -> None:
+        ranks = self._ranks()
+        if ranks is not None and ranks.rank > 0:
+            recording.detach(requesters)
+        else:
+            recording.hold(requesters, self._before_early_recording)
+
     def _is_recording(self) -> bool:
         return bool(self._rec_mgr._recorders or self.options["debug_print"])
 
@@ -79,6 +131,7 @@ class BridgedDriver(Driver):
         return {**super()._get_recorder_metadata(case_name), **self._case}
 
     def _update_voi_meta(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        self._hold_recorders(recording.requesters_in(model))
         # Next, OpenMDAO warns that a model without partials cannot be optimised. Here it can.
         prune = type(model)._update_dataflow_graph
 
@@ -93,6 +146,7 @@ class BridgedDriver(Driver):
     def _setup_driver(self, problem: Any) -> None:
         vars(problem.model).pop("_update_dataflow_graph", None)
         super()._setup_driver(problem)
+        self._hold_recorders([self, problem])
 
     def _get_name(self) -> str:
         return type(self).__name__

@@ -1,15 +1,18 @@
 """What every driver does: read the model, carry out a study, and leave the model at the result."""
 
-import os
-from contextlib import closing
-from numbers import Integral, Real
+import secrets
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from omkrig.bridge.driver import BridgedDriver
 from omkrig.bridge.model import Model
+from omkrig.bridge.replica import Blueprint, Inherited, Snapshot, layout_of
 from omkrig.bridge.storage import Storage
-from omkrig.drivers.sizing import plan_runs
+from omkrig.drivers import options as shared_options
+from omkrig.drivers.parallel import Parallelism, worker_folders
+from omkrig.drivers.sizing import plan_runs, revise_budget
 from omkrig.errors import SetupError
 from omkrig.kriging.fit import check_template
 from omkrig.methods.base import Method, Settings
@@ -18,14 +21,16 @@ from omkrig.network.network import Network
 from omkrig.network.parts import Link
 from omkrig.network.space import Variable
 from omkrig.network.trace import Trace
+from omkrig.study import ranks
 from omkrig.study.codec import storable_part
 from omkrig.study.journal import Journal
 from omkrig.study.loop import Observer, Study
-from omkrig.study.opening import open_journal
+from omkrig.study.opening import carry_on, claim_journal, holds_data, resumed_record
 from omkrig.study.outcome import Outcome, build_outcome
 from omkrig.study.progress import Progress
-from omkrig.study.record import Description, TrueModelRun
-from omkrig.study.runners import SerialRunner
+from omkrig.study.record import Description, Record, State, TrueModelRun
+from omkrig.study.runners import Raised, Runner, travels, unwrap
+from omkrig.study.spool import Spool
 
 
 class KrigingDriver(BridgedDriver):
@@ -39,56 +44,9 @@ class KrigingDriver(BridgedDriver):
         self.outcome: Outcome | None = None
 
     def _declare_options(self) -> None:
-        def declare(name: str, types: Any, desc: str, **extra: Any) -> None:
-            self.options.declare(name, default=None, types=types, desc=desc, **extra)
-
-        declare(
-            "budget",
-            (Integral, dict),
-            "Hard limit on the true runs of each block or shared set, initial, failed and closing "
-            "runs included. An int, or a dict by block. Default: 10 (inputs + 2).",
-        )
-        declare(
-            "initial",
-            (Integral, dict),
-            "Size of the initial design. An int, or a dict by block. Default: a third of the "
-            "budget, but from inputs + 1 to twice that.",
-        )
-        declare("seed", Integral, "Same seed, same history. Default: a random one.", lower=0)
-        declare(
-            "surrogate", None, "An SMT model that gives variances, as a template. Default: KRG."
-        )
-        declare("max_time", Real, "Seconds after which no new iteration is started.", lower=0)
-        declare(
-            "journal",
-            (str, os.PathLike),
-            "Path of the journal. Default: a new file in the problem's outputs folder.",
-        )
-        declare(
-            "constraint_tolerance",
-            (Real, dict),
-            "How far a constraint may be missed, in its declared units. A number, or a dict by "
-            "name. Default: 1e-4 of its typical distance from an equality, 1e-9 otherwise.",
-        )
-        declare(
-            "max_points",
-            Integral,
-            "Cap on the points in one kriging model. The journal still keeps every run.",
-            lower=10,
-        )
-        self.options.declare(
-            "reduction",
-            default=Settings.reduction,
-            values=("dual", "aggregate"),
-            desc="How a kriging model is kept within `max_points`.",
-        )
-        self.options.declare("disp", default=True, types=bool, desc="Show progress.")
-        self.options.declare(
-            "verify",
-            default=False,
-            types=bool,
-            desc="Run the model with its own solvers at the result, outside the budget.",
-        )
+        shared_options.declare_search_options(self.options)
+        shared_options.declare_journal_options(self.options)
+        shared_options.declare_parallel_options(self.options)
 
     def _declare_block_options(self) -> None:
         """For the drivers that can keep a cheap rest exact."""
@@ -121,38 +79,113 @@ class KrigingDriver(BridgedDriver):
     def _block_option(self, name: str) -> Any:
         return dict(self.options.items()).get(name, [])
 
+    def _batch_size(self) -> int:
+        """How many runs will be in flight at once: `batch`, or else the number of workers."""
+        return Parallelism.of(self.options, self._ranks()).width
+
     def run(self) -> bool:
         """Carry out the study. Returns True if it found no feasible design, as OpenMDAO expects."""
         self.result.reset()
         self.outcome = None
-        options, model = self.options, self._read_model()
-        network = model.network
-        budget, initial = plan_runs(
-            network, options["budget"], options["initial"], self._closes, {}
-        )
+        model = self._read_model()
+        parallelism = Parallelism.of(self.options, self._ranks())
+        parallelism.check(model)
+        if parallelism.comm is None:
+            self.outcome = self._conduct(model, parallelism)
+        else:
+            self.outcome = self._conduct_on_ranks(model, parallelism)
+        return not self.outcome.feasible
+
+    def _conduct_on_ranks(self, model: Model, parallelism: Parallelism) -> Outcome:
+        """Rank 0 conducts the study. Every rank ends with its result, or raises its error."""
+        comm = parallelism.comm.Dup()  # so that no message is confused with one of the model's
+        folders = worker_folders(model, self._outputs_folder())
+        try:
+            if comm.rank > 0:
+                outcome, values, totals = unwrap(ranks.serve(comm, Inherited(model), folders))
+                values.restore(model.storage)
+                self.result.model_evals, self.result.model_time = totals
+                return outcome
+            try:
+                outcome = self._conduct(model, replace(parallelism, comm=comm))
+            except BaseException as error:
+                ranks.tell_all(comm, Raised.of(error))
+                raise
+            totals = self.result.model_evals, self.result.model_time
+            ranks.tell_all(comm, (outcome, Snapshot.of(model.storage).keeping(travels), totals))
+            return outcome
+        finally:
+            comm.Free()
+
+    def _conduct(self, model: Model, parallelism: Parallelism) -> Outcome:
+        """Whatever can be refused comes before the journal or any recorder's file is touched."""
+        options, folder = self.options, self._outputs_folder()
+        path = None if options["journal"] is None else Path(options["journal"]).expanduser()
+        with ExitStack() as stack:
+            path = stack.enter_context(
+                closing(claim_journal(path, folder, options["resume"]))
+            ).journal
+            resumed, spool = holds_data(path), Spool.beside(path)
+            record = self._opening_record(model, path if resumed else None)
+            method = self._checked_method(model.network, record.state)
+            if not resumed:
+                spool.clear()
+            # Processes are forked before any more files are opened.
+            runner = parallelism.start(model, self._blueprint, folder, spool)
+            stack.callback(spool.remove_if_empty)
+            stack.callback(runner.close)
+            journal = Journal(path, record) if resumed else Journal.create(path, record)
+            stack.callback(journal.close)
+            journal.catch_up()
+            if parallelism.elsewhere:
+                spool.open()
+            self._start_recording()
+            outcome = self._study(model, method, journal, runner)
+            spool.clear()
+        return outcome
+
+    def _opening_record(self, model: Model, resumed: Path | None) -> Record:
+        """The record that the study starts from, with its seed, budget and initial sizes."""
+        options, network, description = self.options, model.network, self._describe(model)
+        if resumed is None:
+            record = Record(description, State(secrets.randbits(32), {}))
+        else:
+            record = resumed_record(resumed, description, network)
+            record.description = replace(record.description, responses=description.responses)
+        state = record.state
+        if options["seed"] is not None:
+            state.seed = int(options["seed"])
+        if resumed is None:
+            sizes = plan_runs(network, options["budget"], options["initial"], self._closes, {})
+            state.budget, state.initial = sizes
+        else:
+            carry_on(record, revise_budget(network, options["budget"], state, self._closes), False)
+        return record
+
+    def _checked_method(self, network: Network, state: State) -> Method:
+        options = self.options
         settings = Settings(
-            initial, options["surrogate"], options["max_points"], options["reduction"]
+            state.initial, options["surrogate"], options["max_points"], options["reduction"]
         )
         method = self._method(network, settings)
         for dimension in {block.dimension for block in network.active}:
             check_template(options["surrogate"], dimension)
+        return method
 
-        path = None if options["journal"] is None else Path(options["journal"]).expanduser()
-        folder = Path(self._owner().get_outputs_dir())
-        seed = None if options["seed"] is None else int(options["seed"])
-        with closing(open_journal(path, folder, self._describe(model), budget, seed)) as journal:
-            self.outcome = self._study(model, method, journal)
-        return not self.outcome.feasible
+    def _outputs_folder(self) -> Path:
+        return Path(self._owner().get_outputs_dir())
 
     def _read_model(self) -> Model:
         storage = Storage(self._owner().model)
-        model = Model(
-            storage,
+        self._blueprint = Blueprint(
             self._variables(storage),
             self._read_responses(storage, self.options["constraint_tolerance"]),
             self._expensive(),
             self._block_option("shared"),
+            Snapshot.of(storage),
+            layout_of(storage),
         )
+        model = self._blueprint.read(storage)
         goals, name = model.network.goals, type(self).__name__
         if len(goals.objectives) > 1 and not self.supports["multiple_objectives"]:
             names = [response.name for response in goals.responses if response.sign.any()]
@@ -175,9 +208,11 @@ class KrigingDriver(BridgedDriver):
             network.goals.responses,
             tuple(network.blocks.values()),
             storable_part(model.fixed_inputs()),
+            network.design_links,
+            network.response_links,
         )
 
-    def _study(self, model: Model, method: Method, journal: Journal) -> Outcome:
+    def _study(self, model: Model, method: Method, journal: Journal, runner: Runner) -> Outcome:
         def record_step(step: Step, trace: Trace) -> None:
             if self._is_recording():
                 model.show(trace)
@@ -186,10 +221,18 @@ class KrigingDriver(BridgedDriver):
         record = journal.record
         progress = Progress(record, journal.path) if self.options["disp"] else None
         observers: list[Observer] = [record_step, progress] if progress else [record_step]
-        with closing(SerialRunner(model.run)) as runner:
-            study = Study(method, journal, runner, observers, max_time=self.options["max_time"])
-            trace = study.run()
-        self._leave_at_result(model, journal, trace)
+        limits = self.options["batch"], self.options["max_time"]
+        study = Study(method, journal, runner, observers, *limits)
+        if progress:
+            for line in _news(record):
+                progress.say(line)
+        if self._is_recording():
+            for step in record.steps[self._steps_recorded(journal.path) :]:
+                record_step(step, study.replay(step))
+        try:
+            self._leave_at_result(model, journal, study.run())
+        finally:
+            self._note_recorded(journal.path, len(record.steps))
 
         self.result.model_evals = sum(not run.warm for run in record.runs)
         self.result.model_time = sum(run.seconds for run in record.runs)
@@ -204,14 +247,26 @@ class KrigingDriver(BridgedDriver):
         assert state.result is not None
         step = record.steps[state.result.step]
         model.show(trace)
-        if self.options["verify"] and step.failure is None:
-            state.verification = run = TrueModelRun(*model.verify())
-            journal.save_state()
+        if (self.options["verify"] or state.verification) and step.failure is None:
+            if state.verification is None:
+                verdict = model.verify()
+                state.verification = TrueModelRun(*verdict, Snapshot.of(model.storage).numbers)
+                journal.save_state()
+            run = state.verification
+            Snapshot(run.outputs, {}).restore(model.storage)
             self._record_case(run.failure is None, run.failure or "verification of the result")
             if run.failure is not None:
                 model.show(trace)
         elif step is not record.steps[-1] and step.failure is None:
             self._record_case(True, f"result: {_message(step)}, iteration {state.result.step}")
+
+
+def _news(record: Record) -> list[str]:
+    """What the study starts with."""
+    lines = [f"Warm start from {source}" for source in record.state.warm_start]
+    if made := sum(not run.warm for run in record.runs):
+        lines.append(f"Resuming after {len(record.steps)} iterations and {made} true runs")
+    return lines
 
 
 def _message(step: Step) -> str:

@@ -7,6 +7,7 @@ from numbers import Integral
 from omkrig.errors import SetupError, suggest
 from omkrig.network.network import Network
 from omkrig.network.parts import Block
+from omkrig.study.record import State
 
 Count = int | Mapping[str, int] | None
 
@@ -37,6 +38,16 @@ def plan_runs(
         initials[name] = given_initial.get(name, default)
         _check(members, budgets[name], initials[name], closing and inputs > 0, known)
     return budgets, initials
+
+
+def revise_budget(network: Network, budget: Count, state: State, closing: bool) -> dict[str, int]:
+    """A resumed study's budgets by family. Where the option is silent, they stay as they were."""
+    budgets = {**state.budget, **_by_family("budget", budget, network)}
+    for name, members in network.families.items():
+        if budgets[name] < state.budget[name]:
+            closes = closing and members[0].dimension > 0
+            _check(members, budgets[name], state.initial[name], closes, known=1)
+    return budgets
 
 
 def _check(members: Sequence[Block], budget: int, initial: int, closing: bool, known: int) -> None:

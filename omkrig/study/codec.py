@@ -2,12 +2,15 @@
 
 import dataclasses
 import json
+import pkgutil
 import zlib
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from omkrig import methods
 from omkrig.arrays import Array
 from omkrig.methods.evidence import STORABLE
 
@@ -61,5 +64,12 @@ def _decode(fields: dict[str, Any]) -> Any:
         dtype = _DTYPES[np.dtype(fields["dtype"]).kind]
         return np.array(fields["@array"], dtype=dtype).reshape(fields["shape"])
     if "@type" in fields:
-        return STORABLE[fields.pop("@type")](**fields)
+        return _storable_class(fields.pop("@type"))(**fields)
     return fields
+
+
+def _storable_class(name: str) -> type:
+    if name not in STORABLE:  # it may belong to a method that this process has not imported
+        for module in pkgutil.walk_packages(methods.__path__, f"{methods.__name__}."):
+            import_module(module.name)
+    return STORABLE[name]

@@ -1,9 +1,10 @@
 """The journal: a SQLite file that holds a study's record and is committed at every change."""
 
+import itertools
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from omkrig.errors import JournalError
@@ -40,20 +41,24 @@ class Journal:
 
     @classmethod
     def create(cls, path: Path, record: Record) -> "Journal":
-        """Start a journal in a file that is absent or empty."""
+        """Write a record to a file that is absent or empty. It appears whole, or not at all."""
+        target = path.resolve()
+        draft = target.with_name(target.name + "-new")
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            # SQLite would take a deleted journal's unfinished transaction for this one's.
+            for stale in (draft, f"{draft}-journal", f"{target}-journal"):
+                Path(stale).unlink(missing_ok=True)
+            with closing(cls(draft, record)) as journal:
+                journal.path = path
+                journal._write_everything()
+            draft.replace(target)
         except OSError as error:
             raise JournalError(f"Cannot write the journal {path}: {error}.") from error
-        journal = cls(path, record)
-        with journal._transaction() as execute:
-            execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            execute(f"PRAGMA user_version = {FORMAT}")
-            for statement in _SCHEMA:
-                execute(statement)
-            execute("INSERT INTO study VALUES (?)", (to_json(record.description),))
-            execute("INSERT INTO state VALUES (?)", (to_json(record.state),))
-        return journal
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+        return cls(path, record)
 
     def add_proposal(self, proposal: Proposal) -> int:
         number = self.record.proposal_count
@@ -64,26 +69,30 @@ class Journal:
         return number
 
     def add_runs(self, *runs: Run) -> None:
-        with self._transaction() as execute:
-            for index, run in enumerate(runs, len(self.record.runs)):
-                arrays = map(to_blob, (run.design, run.inputs, run.outputs))
-                discrete = to_json(storable_part(run.discrete))
-                execute(
-                    "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (index, run.block, *arrays, run.failure, run.seconds, discrete, run.warm),
-                )
+        with self._transaction():
+            self._write_runs(len(self.record.runs), runs)
         self.record.runs.extend(runs)
 
     def add_step(self, number: int, step: Step, leader: int) -> None:
         """Finish proposal `number`."""
         with self._transaction() as execute:
             execute("DELETE FROM pending WHERE id = ?", (number,))
-            row = len(self.record.steps), to_json(step), leader
-            execute("INSERT INTO steps VALUES (?, ?, ?)", row)
+            self._write_steps(len(self.record.steps), [step], [leader])
             self._write_state()
         self.record.pending.pop(number, None)
         self.record.steps.append(step)
         self.record.leaders.append(leader)
+
+    def catch_up(self) -> None:
+        """Write the state, and the runs and steps that were added to the record directly."""
+        record = self.record
+        with self._transaction() as execute:
+            runs = execute("SELECT count(*) FROM runs").fetchone()[0]
+            steps = execute("SELECT count(*) FROM steps").fetchone()[0]
+            self._write_runs(runs, record.runs[runs:])
+            self._write_steps(steps, record.steps[steps:], record.leaders[steps:])
+            execute("UPDATE study SET description = ?", (to_json(record.description),))
+            self._write_state()
 
     def save_state(self) -> None:
         with self._transaction():
@@ -91,6 +100,31 @@ class Journal:
 
     def close(self) -> None:
         self._connection.close()
+
+    def _write_everything(self) -> None:
+        with self._transaction() as execute:
+            execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            execute(f"PRAGMA user_version = {FORMAT}")
+            for statement in _SCHEMA:
+                execute(statement)
+            execute("INSERT INTO study VALUES ('')")
+            execute("INSERT INTO state VALUES ('')")
+        self.catch_up()
+
+    def _write_runs(self, first: int, runs: Sequence[Run]) -> None:
+        for index, run in enumerate(runs, first):
+            arrays = map(to_blob, (run.design, run.inputs, run.outputs))
+            discrete = to_json(storable_part(run.discrete))
+            # A message may quote a program's output, whose stray bytes SQLite would refuse.
+            failure = run.failure and run.failure.encode(errors="backslashreplace").decode()
+            self._connection.execute(
+                "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (index, run.block, *arrays, failure, run.seconds, discrete, run.warm),
+            )
+
+    def _write_steps(self, first: int, steps: Sequence[Step], leaders: Sequence[int]) -> None:
+        rows = zip(itertools.count(first), map(to_json, steps), leaders, strict=False)
+        self._connection.executemany("INSERT INTO steps VALUES (?, ?, ?)", rows)
 
     def _write_state(self) -> None:
         self._connection.execute("UPDATE state SET state = ?", (to_json(self.record.state),))
@@ -107,7 +141,8 @@ class Journal:
             yield
         except sqlite3.Error as error:
             raise JournalError(
-                f"Cannot write the journal {self.path}: {error}. The runs already in it are safe."
+                f"Cannot write the journal {self.path}: {error}. The runs already in it are safe. "
+                "Free some space or correct the permissions, then continue with `resume=True`."
             ) from error
 
 
@@ -123,6 +158,15 @@ def read_journal(path: Path) -> Record:
             return _read(connection)
     except (sqlite3.Error, zlib.error, ValueError, LookupError, TypeError) as error:
         raise JournalError(f"{path} is damaged, or is not an omkrig journal: {error}.") from error
+
+
+def is_journal(path: Path) -> bool:
+    """Whether a SQLite file says that it is one."""
+    try:
+        with closing(sqlite3.connect(path, timeout=60.0)) as connection:
+            return bool(connection.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID)
+    except sqlite3.Error:
+        return False
 
 
 def _check_format(connection: sqlite3.Connection, path: Path) -> None:

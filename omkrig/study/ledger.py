@@ -49,11 +49,14 @@ class Ledger:
         self._runner.submit(key, block.name, inputs)
 
     def collect(self) -> None:
-        """Wait for one run and put it on disk."""
-        key, reply = self._runner.collect()
-        run = _as_run(*self._in_flight.pop(key), reply)
-        self._journal.add_runs(run)
-        self._enter(len(self._journal.record.runs) - 1, run)
+        """Wait for a run, and put it on disk together with any others that have finished."""
+        while True:
+            key, reply = self._runner.collect()
+            run = _as_run(*self._in_flight.pop(key), reply)
+            self._journal.add_runs(run)
+            self._enter(len(self._journal.record.runs) - 1, run)
+            if not self._runner.ready():
+                return
 
     def _enter(self, index: int, run: Run) -> None:
         block = self._blocks[run.block]

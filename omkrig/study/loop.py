@@ -1,7 +1,7 @@
 """The study loop: a method proposes runs, a runner performs them, the journal stores them."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
@@ -10,7 +10,8 @@ from threadpoolctl import ThreadpoolController
 
 from omkrig.arrays import Array
 from omkrig.methods.base import Method
-from omkrig.methods.evidence import CLOSING, INITIAL, Evidence, Proposal, Step, Stop
+from omkrig.methods.evidence import CLOSING, INITIAL, WARM, Evidence, Proposal, Result, Step, Stop
+from omkrig.network.network import Network
 from omkrig.network.parts import Block, Run
 from omkrig.network.trace import Trace, trace
 from omkrig.study.journal import Journal
@@ -26,10 +27,21 @@ NOTHING_NEW = "the method finds nothing new to run"
 _IDLE_PROPOSALS = 8
 
 
+def replay(network: Network, runs: Sequence[Run], step: Step) -> Trace:
+    """A finished step's values, from the runs that it used."""
+
+    def lookup(block: Block, _: Array) -> Run | None:
+        return runs[step.runs[block.name]] if block.name in step.runs else None
+
+    proposal = step.proposal
+    return trace(network, proposal.design, proposal.blocks, proposal.assumed, lookup)
+
+
 class Study:
     """Carries a journal's study to its end, from wherever it stands.
 
-    Up to `batch` runs are in flight at once. Each of the `observers` sees every step as it ends.
+    Up to `batch` runs are in flight at once; None means as many as the runner can make. Each of
+    the `observers` sees every step as it ends.
     """
 
     def __init__(
@@ -38,7 +50,7 @@ class Study:
         journal: Journal,
         runner: Runner,
         observers: Sequence[Observer] = (),
-        batch: int = 1,
+        batch: int | None = 1,
         max_time: float | None = None,
     ) -> None:
         self.method = method
@@ -46,6 +58,7 @@ class Study:
         self.journal = journal
         self.record = journal.record
         self.ledger = Ledger(self.network, journal, runner)
+        self._runner = runner
         self._observers = observers
         self._batch = batch
         self._deadline = np.inf if max_time is None else time.monotonic() + max_time
@@ -58,76 +71,93 @@ class Study:
         if not state.finished:
             self._search()
             self._close()
+            self._complete()
             state.finished = True
             self.journal.save_state()
         assert state.result is not None
         return self.replay(self.record.steps[state.result.step])
 
     def replay(self, step: Step) -> Trace:
-        """A finished step's values, from the runs that it used."""
-
-        def lookup(block: Block, _: Array) -> Run | None:
-            return self.record.runs[step.runs[block.name]] if block.name in step.runs else None
-
-        proposal = step.proposal
-        return trace(self.network, proposal.design, proposal.blocks, proposal.assumed, lookup)
+        return replay(self.network, self.record.runs, step)
 
     def _search(self) -> None:
-        state, idle = self.record.state, 0
+        state = self.record.state
+        if self.record.steps and self.record.steps[-1].proposal.kind == WARM:
+            state.result = self._result(self._evidence())
         self._advance()
         while state.stop_reason is None or self.record.pending:
             decision = None
-            if state.stop_reason is None and self.ledger.in_flight < self._batch:
-                decision = self._decide(idle)
+            if state.stop_reason is None and self._has_room() and not self._runner.ready():
+                decision = self._decide()
             if isinstance(decision, Proposal):
-                before = self.ledger.in_flight
                 self.journal.add_proposal(decision)
-                self._advance()
-                needless = self.ledger.in_flight == before and decision.kind != INITIAL
-                idle = idle + 1 if needless else 0
             elif self.record.pending:
                 # A Stop is not final yet: the runs in flight may use less budget than promised.
                 self.ledger.collect()
-                self._advance()
-                idle = 0
             else:
                 state.stop_reason = decision.reason if decision else NOTHING_NEW
                 self.journal.save_state()
+            self._advance()
 
-    def _decide(self, idle: int) -> Proposal | Stop | None:
+    def _has_room(self) -> bool:
+        busy = max(self.ledger.in_flight, len(self.record.pending))
+        return busy < (self._batch or self._runner.capacity)
+
+    def _decide(self) -> Proposal | Stop | None:
         if time.monotonic() > self._deadline and self.record.proposal_count:
             return Stop(OUT_OF_TIME)
-        if idle >= _IDLE_PROPOSALS:
+        if self.record.state.idle >= _IDLE_PROPOSALS:
             return Stop(NOTHING_NEW)
         evidence = self._evidence()
-        if partial := self._partial():
-            evidence = replace(evidence, left=self.ledger.left(self._promised() + partial))
+        if partial := self._partial(self.record.state.result):
+            left = self.ledger.left(self._promised() + partial)
+            evidence = replace(evidence, left={name: max(n, 0) for name, n in left.items()})
         with self._one_thread():
             return self.method.propose(evidence, self._rng())
 
     def _close(self) -> None:
-        """Make the method's closing runs, then any that the model lacks at the result.
-
-        A block on which no response depends is run only here.
-        """
+        """Make the method's closing runs."""
         state = self.record.state
         assert state.result is not None
-        late = state.stop_reason == OUT_OF_TIME and self.record.steps[state.result.step].true
-        while not late and self.method.trainable(self._evidence()):
+        settled = self.record.steps[state.result.step].true
+        settled = settled and not getattr(state.result, "provisional", False)
+        if state.completing or (state.stop_reason == OUT_OF_TIME and settled):
+            return
+        while self.method.trainable(self._evidence()):
             with self._one_thread():
                 proposal = self.method.close(self._evidence(), self._rng())
             if proposal is None:
                 break
             self._perform(proposal)
 
-        step = self.record.steps[state.result.step]
-        missing = [name for name in self.network.blocks if name not in step.runs] + self._partial()
-        if missing and step.failure is None and min(self.ledger.left(missing).values()) >= 0:
-            result = state.result
+    def _complete(self) -> None:
+        """Make any runs that the model lacks at the result.
+
+        A block on which no response depends is run only here. So is one for which earlier data
+        gave only some values; if the run then disagrees with the data, the result may move on.
+        """
+        state, steps = self.record.state, self.record.steps
+        while state.result is not None and state.result.step not in state.superseded:
+            step, partial = steps[state.result.step], self._partial(state.result)
+            missing = [name for name in self.network.blocks if name not in step.runs] + partial
+            wanted = bool(partial or (missing and not state.completing)) and step.failure is None
+            if not wanted or min(self.ledger.left(missing).values()) < 0:
+                break
+            state.completing = True
+            state.superseded += [state.result.step] * bool(partial)
             self._perform(replace(step.proposal, blocks=tuple(self.network.blocks), kind=CLOSING))
-            last = self.record.steps[-1]
-            if last.failure is None and np.allclose(last.responses, step.responses, 1e-6, 0.0):
-                state.result = replace(result, step=len(self.record.steps) - 1)
+        self._fall_back()
+
+    def _fall_back(self) -> None:
+        """With no budget left to fill the gaps at the result, take the best that has none."""
+        state, result = self.record.state, self.record.state.result
+        assert result is not None
+        passed_over: set[int] = set()
+        while self._partial(result) and result.step not in passed_over:
+            passed_over.add(result.step)
+            result = self._result(self._evidence(passed_over))
+        if passed_over and self.record.steps[result.step].true and not self._partial(result):
+            state.result = result
 
     def _perform(self, proposal: Proposal) -> None:
         self.journal.add_proposal(proposal)
@@ -151,23 +181,47 @@ class Study:
             if not state.wanted:
                 self._finish(number, proposal, self._traces.pop(number))
 
-    def _finish(self, number: int, proposal: Proposal, state: Trace) -> None:
-        indices = {id(run): index for index, run in enumerate(self.record.runs)}
-        runs = {name: indices[id(run)] for name, run in state.runs.items()}
-        responses = self.network.responses(state.values)[0]
-        step = Step(proposal, responses, runs, tuple(state.predicted), state.failure)
-        others = [other for key, other in self.record.pending.items() if key != number]
-        evidence = replace(self._evidence(), steps=[*self.record.steps, step], pending=others)
-        with self._one_thread():
-            self.record.state.result = result = self.method.result(evidence)
-        self.journal.add_step(number, step, result.step)
+    def _finish(self, number: int, proposal: Proposal, traced: Trace) -> None:
+        record, state = self.record, self.record.state
+        indices = {id(run): index for index, run in enumerate(record.runs)}
+        runs = {name: indices[id(run)] for name, run in traced.runs.items()}
+        responses = self.network.responses(traced.values)[0]
+        step = Step(proposal, responses, runs, tuple(traced.predicted), traced.failure)
+        state.idle = state.idle + 1 if self._needless(step) else 0
+        state.result = self._result_after(number, step)
+        self.journal.add_step(number, step, state.result.step)
         for observer in self._observers:
-            observer(step, state)
+            observer(step, traced)
 
-    def _evidence(self) -> Evidence:
-        record = self.record
+    def _needless(self, step: Step) -> bool:
+        """Whether a step of the search brought no run that an earlier one had not."""
+        new = {index for index in step.runs.values() if not self.record.runs[index].warm}
+        new.difference_update(*(earlier.runs.values() for earlier in self.record.steps))
+        return not new and step.proposal.kind != INITIAL
+
+    def _result_after(self, number: int, step: Step) -> Result:
+        record, state = self.record, self.record.state
+        if state.completing and state.result is not None and step.failure is None:
+            expected = record.steps[state.result.step].responses
+            goals = self.method.goals(self._evidence())
+            feasible = goals.violation(np.array([step.responses, expected])) == 0.0
+            if np.allclose(step.responses, expected, 1e-6, 0.0) and feasible[0] >= feasible[1]:
+                return replace(state.result, step=len(record.steps))
+        evidence = self._evidence()
+        others = [other for key, other in record.pending.items() if key != number]
+        return self._result(replace(evidence, steps=[*evidence.steps, step], pending=others))
+
+    def _result(self, evidence: Evidence) -> Result:
+        with self._one_thread():
+            return self.method.result(evidence)
+
+    def _evidence(self, doubted: Collection[int] = ()) -> Evidence:
+        """Steps that are `doubted` or superseded count as mere predictions."""
+        record, steps = self.record, list(self.record.steps)
+        for index in (*doubted, *record.state.superseded):
+            steps[index] = replace(steps[index], predicted=tuple(steps[index].runs))
         pending, left = list(record.pending.values()), self.ledger.left(self._promised())
-        return Evidence(record.runs, record.steps, pending, left, record.state.memory)
+        return Evidence(record.runs, steps, pending, left, record.state.memory)
 
     def _promised(self) -> list[str]:
         """A block's name for each run that a pending proposal may yet need."""
@@ -178,9 +232,8 @@ class Study:
             if number not in self._traces or name not in self._traces[number].runs
         ]
 
-    def _partial(self) -> list[str]:
+    def _partial(self, result: Result | None) -> list[str]:
         """Blocks whose run at the result is earlier data with gaps, so must be made at the end."""
-        result = self.record.state.result
         runs = self.record.steps[result.step].runs if result else {}
         return [name for name, index in runs.items() if self.record.runs[index].partial]
 

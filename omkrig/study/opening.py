@@ -1,33 +1,90 @@
-"""Choosing a study's journal file and starting it."""
+"""Choosing a study's journal file, and taking up the study that it holds."""
 
 import itertools
-import secrets
-from collections.abc import Iterator, Mapping
+import re
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
-from omkrig.errors import JournalError
-from omkrig.study.journal import Journal
-from omkrig.study.record import Description, Record, State
+from omkrig.errors import JournalError, SetupError
+from omkrig.network.network import Network
+from omkrig.study.differences import cheap_rest_difference, differences
+from omkrig.study.journal import read_journal
+from omkrig.study.lock import InUse, Lock
+from omkrig.study.loop import OUT_OF_TIME
+from omkrig.study.record import Description, Record
 
 
-def open_journal(
-    path: Path | None,
-    folder: Path,
-    description: Description,
-    budget: Mapping[str, int],
-    seed: int | None,
-) -> Journal:
-    """A new journal at `path`, or under an unused name in `folder`. None is ever overwritten."""
+def claim_journal(path: Path | None, folder: Path, resume: bool) -> Lock:
+    """Lock the journal at `path`, or one in `folder`: the latest to resume, or else a new one."""
     if path is None:
-        path = next(name for name in _default_names(folder) if not name.exists())
-    elif path.exists():
+        return _claim_default(folder.absolute(), resume)
+    if path.is_dir():
+        raise JournalError(f"The journal {path} is a folder. Set `journal` to a file's path.")
+    lock = Lock(path.absolute())
+    if holds_data(path) and not resume:
+        lock.close()
         raise JournalError(
-            f"The journal {path} exists, and is never overwritten. Set `journal` to another path."
+            f"The journal {path} exists, and is never overwritten. Continue it with "
+            "`resume=True`, or set `journal` to another path."
         )
-    state = State(secrets.randbits(32) if seed is None else seed, budget)
-    return Journal.create(path.absolute(), Record(description, state))
+    return lock
 
 
-def _default_names(folder: Path) -> Iterator[Path]:
-    yield folder / "journal.sqlite"
-    yield from (folder / f"journal-{number}.sqlite" for number in itertools.count(2))
+def holds_data(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def resumed_record(path: Path, description: Description, network: Network) -> Record:
+    """The record in a journal, provided that it is a study of this model."""
+    record = read_journal(path)
+    found = differences(record.description, description)
+    if not found and (difference := cheap_rest_difference(record, network)):
+        found = [difference]
+    if found:
+        listed = "; ".join(found[:5]) + (f"; and {len(found) - 5} more" if found[5:] else "")
+        raise JournalError(
+            f"Cannot resume {path}, which is a study of a different problem: {listed}. Undo the "
+            "change, or start a new journal and pass this one as `warm_start`."
+        )
+    return record
+
+
+def carry_on(record: Record, budget: Mapping[str, int], more_data: bool) -> None:
+    """Give a resumed record its new budget. If its search had ended, there may be more to do."""
+    families = {block.name: block.family for block in record.description.blocks}
+    spent = Counter(families[run.block] for run in record.runs if not run.warm)
+    state = record.state
+    for family, limit in budget.items():
+        begun = (name for p in record.pending.values() for name in p.blocks)
+        needed = spent[family] + sum(families[name] == family for name in begun)
+        if limit < min(needed, state.budget[family]):
+            raise SetupError(
+                f"`budget` is {limit} for '{family}', but the journal has made or begun "
+                f"{min(needed, state.budget[family])} runs. Raise it: it counts the whole study."
+            )
+    larger = any(limit > state.budget[family] for family, limit in budget.items())
+    if larger or more_data or state.stop_reason == OUT_OF_TIME:
+        state.stop_reason, state.verification = None, None
+        state.finished, state.completing, state.idle = False, False, 0
+    state.budget = budget
+
+
+def _claim_default(folder: Path, resume: bool) -> Lock:
+    names = (path.name for path in folder.glob("journal*.sqlite"))
+    matches = (re.fullmatch(r"journal(?:-(\d+))?\.sqlite", name) for name in names)
+    latest = max((int(match[1] or 1) for match in matches if match), default=0)
+    if resume:
+        return Lock(_default_path(folder, max(latest, 1)))
+    numbers = itertools.count(latest + 1)
+    while True:
+        with suppress(InUse):
+            lock = Lock(_default_path(folder, next(numbers)))
+            if not lock.journal.exists():
+                return lock
+            lock.close()
+
+
+def _default_path(folder: Path, number: int) -> Path:
+    return folder / ("journal.sqlite" if number == 1 else f"journal-{number}.sqlite")

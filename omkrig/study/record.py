@@ -7,7 +7,7 @@ from typing import Any
 from omkrig.arrays import Array
 from omkrig.methods.evidence import Proposal, Result, Step, storable
 from omkrig.network.goals import Response
-from omkrig.network.parts import Block, Run
+from omkrig.network.parts import Block, Link, Run
 from omkrig.network.space import Variable
 
 
@@ -21,16 +21,38 @@ class Description:
     responses: Sequence[Response]
     blocks: Sequence[Block]
     fixed: Mapping[str, Any]
+    design_links: Sequence[Link] = ()
+    response_links: Sequence[Link] = ()
 
 
 @storable
 @dataclass(frozen=True)
 class TrueModelRun:
-    """The model run with its own solvers: its responses (R,) and the calls made to each block."""
+    """The model run with its own solvers: its responses (R,) and the calls made to each block.
+
+    `outputs` holds the flat value of every output afterwards, by absolute name.
+    """
 
     responses: Array
     calls: Mapping[str, int]
     failure: str | None = None
+    outputs: Mapping[str, Array] = field(default_factory=dict)
+
+
+@storable
+@dataclass(frozen=True)
+class WarmStartFile:
+    """What a file of earlier data gave: how many of its `rows` were `used`, and `skipped`, the
+    number of the others by reason."""
+
+    path: str
+    rows: int
+    used: int
+    skipped: Mapping[str, int]
+
+    def __str__(self) -> str:
+        reasons = "".join(f"; {count} skipped: {why}" for why, count in self.skipped.items())
+        return f"{self.path}: {self.used} of {self.rows} rows used{reasons}"
 
 
 @storable
@@ -38,8 +60,10 @@ class TrueModelRun:
 class State:
     """The part of a record that is rewritten as the study goes on.
 
-    `budget` is by family. `stop_reason` is None until the search has ended, and `finished` is set
-    once the closing runs have too. `result` is the answer so far.
+    `budget` and `initial` are by family. `result` is the answer so far. `stop_reason` is None
+    until the search has ended, `completing` is set when only the runs that the model lacks at the
+    result remain, and `finished` when none do. `idle` counts the latest steps in a row that needed
+    no new run. `superseded` lists the steps from earlier data that have been run afresh.
     """
 
     seed: int
@@ -49,6 +73,11 @@ class State:
     stop_reason: str | None = None
     finished: bool = False
     verification: TrueModelRun | None = None
+    initial: Mapping[str, int] = field(default_factory=dict)
+    completing: bool = False
+    idle: int = 0
+    superseded: list[int] = field(default_factory=list)
+    warm_start: list[WarmStartFile] = field(default_factory=list)
 
 
 @dataclass

@@ -1,16 +1,33 @@
 """Who performs the true runs."""
 
+import pickle
+import traceback
 from collections import deque
 from collections.abc import Callable, Hashable
-from typing import Protocol
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
 
 from omkrig.arrays import Array
 from omkrig.network.parts import Reply
 
+# perform(block, inputs) makes one true run, at flat inputs.
+Perform = Callable[[str, Array], Reply]
+# equip(folder) prepares a worker whose files belong in that folder.
+Equip = Callable[[Path], Perform]
+Job = tuple[Hashable, str, Array]
+
 
 class Runner(Protocol):
+    @property
+    def capacity(self) -> int:
+        """How many runs it can make at once."""
+
     def submit(self, ticket: Hashable, block: str, inputs: Array) -> None:
         """Ask for a run of a block at its inputs (flat)."""
+
+    def ready(self) -> bool:
+        """Whether `collect` would return without waiting."""
 
     def collect(self) -> tuple[Hashable, Reply]:
         """Wait for any one of the submitted runs. An error in the user's code is raised."""
@@ -22,16 +39,63 @@ class Runner(Protocol):
 class SerialRunner:
     """Runs blocks in this process, one at a time, in the order they were asked for."""
 
-    def __init__(self, run: Callable[[str, Array], Reply]) -> None:
-        self._run = run
-        self._queue: deque[tuple[Hashable, str, Array]] = deque()
+    capacity = 1
+
+    def __init__(self, perform: Perform) -> None:
+        self._perform = perform
+        self._queue: deque[Job] = deque()
 
     def submit(self, ticket: Hashable, block: str, inputs: Array) -> None:
         self._queue.append((ticket, block, inputs))
 
+    def ready(self) -> bool:
+        return False
+
     def collect(self) -> tuple[Hashable, Reply]:
         ticket, block, inputs = self._queue.popleft()
-        return ticket, self._run(block, inputs)
+        return ticket, self._perform(block, inputs)
 
     def close(self) -> None:
         self._queue.clear()
+
+
+class WorkerTraceback(Exception):
+    """Shows where in a worker an error arose, as that error's cause."""
+
+
+@dataclass(frozen=True)
+class Raised:
+    """An error on its way from one process to another, which its traceback would not survive."""
+
+    error: BaseException
+    text: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Raised":
+        text = "".join(traceback.format_exception(error))
+        return cls(error if travels(error) else RuntimeError(repr(error)), text)
+
+
+def attempt(perform: Perform, block: str, inputs: Array) -> Reply | Raised:
+    """What came of a run, in a form that can be sent to another process."""
+    try:
+        reply = perform(block, inputs)
+    except Exception as error:
+        return Raised.of(error)
+    return replace(reply, discrete={k: v for k, v in reply.discrete.items() if travels(v)})
+
+
+def unwrap(answer: Any) -> Any:
+    """The answer from another process, unless it is an error, which is raised here."""
+    if isinstance(answer, Raised):
+        raise answer.error from WorkerTraceback("\n" + answer.text)
+    return answer
+
+
+def travels(value: object) -> bool:
+    """Whether a value survives being sent to another process."""
+    try:
+        pickle.loads(pickle.dumps(value))
+    except Exception:
+        return False
+    return True

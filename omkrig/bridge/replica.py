@@ -1,0 +1,205 @@
+"""The model as a worker has it: inherited from the driver's process, or built by a factory."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import openmdao.api as om
+from openmdao.core import problem as problem_module
+from openmdao.core.constants import _SetupStatus
+from openmdao.core.driver import Driver
+from openmdao.recorders.recording_manager import RecordingManager
+
+from omkrig.arrays import Array
+from omkrig.bridge.model import Model
+from omkrig.bridge.storage import Storage
+from omkrig.errors import SetupError
+from omkrig.network.goals import Response
+from omkrig.network.parts import Link, Reply
+from omkrig.network.space import Variable
+
+_BUILDING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The values of a model's outputs, by absolute name. `numbers` are flat."""
+
+    numbers: Mapping[str, Array]
+    objects: Mapping[str, object]
+
+    @classmethod
+    def of(cls, storage: Storage) -> "Snapshot":
+        names = [*storage.outputs, *storage.discrete_outputs]
+        return cls(
+            {name: storage.get(name).copy() for name in names if storage.is_numeric(name)},
+            {name: storage.get_object(name) for name in names if not storage.is_numeric(name)},
+        )
+
+    def keeping(self, wanted: Callable[[object], bool]) -> "Snapshot":
+        return Snapshot(self.numbers, {k: v for k, v in self.objects.items() if wanted(v)})
+
+    def restore(self, storage: Storage) -> None:
+        for name, entries in self.numbers.items():
+            storage.set(name, entries)
+        for name, value in self.objects.items():
+            storage.set_object(name, value)
+        storage.transfer()
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """How the driver read its model, and the values that the model held at the time."""
+
+    variables: Sequence[tuple[Variable, Link]]
+    responses: Sequence[tuple[Response, Link]]
+    expensive: Sequence[str]
+    shared: Sequence[Sequence[str]]
+    values: Snapshot
+    layout: Sequence[str]
+
+    def read(self, storage: Storage) -> Model:
+        return Model(storage, self.variables, self.responses, self.expensive, self.shared)
+
+
+def layout_of(storage: Storage) -> list[str]:
+    """A line for every variable, in the model's order, with all that a run relies on."""
+    names = [*storage.inputs, *storage.outputs, *storage.discrete_inputs, *storage.discrete_outputs]
+    return [
+        f"'{name}' of size {len(storage.get(name))}, in {storage.units(name) or 'no units'}"
+        if name in storage.inputs or name in storage.outputs
+        else f"the discrete '{name}'"
+        for name in names
+    ]
+
+
+@dataclass(frozen=True)
+class Built:
+    """Equips a worker with a model from the user's factory, holding the driver's values."""
+
+    factory: Callable[[], Any]
+    blueprint: Blueprint
+
+    def __call__(self, folder: Path) -> Callable[[str, Array], Reply]:
+        with _BUILDING, _apart(folder):
+            problem = self._build(folder)
+        storage = Storage(problem.model)
+        _check_same(self.blueprint.layout, layout_of(storage))
+        self.blueprint.values.restore(storage)
+        return _Replica(problem, Inherited(self.blueprint.read(storage))(folder))
+
+    def _build(self, folder: Path) -> Any:
+        problem = self.factory()
+        if not isinstance(problem, om.Problem):
+            raise SetupError(
+                f"`problem_factory` must return a Problem, not a {type(problem).__name__}."
+            )
+        if getattr(problem.model, "_omkrig_user", None) == os.getpid():
+            raise SetupError(
+                "`problem_factory` returned a problem that is in use already. It must build a new "
+                "one each time it is called."
+            )
+        mark_in_use(problem.model)
+        if (problem._metadata or {}).get("setup_status", -1) < _SetupStatus.POST_SETUP:
+            problem.driver = Driver()
+            problem.options["work_dir"] = str(folder)
+            problem.setup()
+        problem.final_setup()
+        return problem
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """Equips a worker that has a copy of the model already."""
+
+    model: Model
+
+    def __call__(self, folder: Path) -> Callable[[str, Array], Reply]:
+        root = self.model.storage.model
+
+        def perform(block: str, inputs: Array) -> Reply:
+            with _unrecorded_in(root, folder):
+                return self.model.run(block, inputs)
+
+        return perform
+
+
+@dataclass(frozen=True)
+class _Replica:
+    """Holds on to the problem, to which its model has only a weak reference."""
+
+    problem: Any
+    perform: Callable[[str, Array], Reply]
+
+    def __call__(self, block: str, inputs: Array) -> Reply:
+        return self.perform(block, inputs)
+
+
+def mark_in_use(model: Any) -> None:
+    """No thread of this process may take this model for its own."""
+    model._omkrig_user = os.getpid()
+
+
+def external_codes(storage: Storage) -> list[Any]:
+    kinds = om.ExternalCodeComp, om.ExternalCodeImplicitComp
+    return list(storage.model.system_iter(recurse=True, typ=kinds))
+
+
+def files_of_external_codes(storage: Storage) -> list[Path]:
+    """The files in the working folder that their commands name, or that they declare as input."""
+    words: list[Any] = []
+    for code in external_codes(storage):
+        options = dict(code.options.items())
+        for name in ("command", "command_apply", "command_solve", "external_input_files"):
+            value = options.get(name) or []
+            words += value.split() if isinstance(value, str) else value
+    paths = dict.fromkeys(Path(str(word)) for word in words if os.path.isfile(str(word)))
+    return [path for path in paths if not path.is_absolute() and ".." not in path.parts]
+
+
+def _check_same(expected: Sequence[str], found: Sequence[str]) -> None:
+    if list(expected) == list(found):
+        return
+    lacks = [f"it lacks {line}" for line in expected if line not in set(found)]
+    adds = [f"it has {line}" for line in found if line not in set(expected)]
+    difference = " and ".join(lacks[:1] + adds[:1]) or "its variables are in another order"
+    raise SetupError(
+        f"`problem_factory` builds another model than the driver's: {difference}. "
+        "Build both with the same function."
+    )
+
+
+@contextmanager
+def _apart(folder: Path) -> Iterator[None]:
+    """Keep a problem that is built here from starting recorders, or from writing elsewhere.
+
+    The factory may well be the function that built the driver's problem, recorders and all.
+    """
+    environment = {"OPENMDAO_WORKDIR": str(folder), "OPENMDAO_REPORTS": "0"}
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, environment))
+        stack.enter_context(mock.patch.object(RecordingManager, "append", lambda *_: None))
+        stack.enter_context(mock.patch.object(problem_module, "_problem_names", []))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", om.DerivativesWarning)
+        yield
+
+
+@contextmanager
+def _unrecorded_in(root: Any, folder: Path) -> Iterator[None]:
+    """Silence a model's recorders, and move its outputs folder into `folder`."""
+    usual = root._problem_meta["work_dir"]
+    root._problem_meta["work_dir"] = folder
+    root._recording_iter._norec_refcount += 1
+    try:
+        root.get_outputs_dir().mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        root._recording_iter._norec_refcount -= 1
+        root._problem_meta["work_dir"] = usual

@@ -1,0 +1,126 @@
+"""The options that all drivers share."""
+
+import os
+from numbers import Integral, Real
+from typing import Any
+
+from omkrig.methods.base import Settings
+
+
+def declare_search_options(options: Any) -> None:
+    _optional(
+        options,
+        "budget",
+        (Integral, dict),
+        "Hard limit on the true runs of each block or shared set, initial, failed and closing "
+        "runs included. An int, or a dict by block. Default: 10 (inputs + 2).",
+    )
+    _optional(
+        options,
+        "initial",
+        (Integral, dict),
+        "Size of the initial design. An int, or a dict by block. Default: a third of the "
+        "budget, but from inputs + 1 to twice that, less the runs from `warm_start`.",
+    )
+    _optional(options, "seed", Integral, "Same seed, same history. Default: a random one.", lower=0)
+    _optional(
+        options,
+        "surrogate",
+        None,
+        "An SMT model that gives variances, as a template. Default: KRG.",
+    )
+    _optional(
+        options, "max_time", Real, "Seconds after which no new iteration is started.", lower=0
+    )
+    _optional(
+        options,
+        "constraint_tolerance",
+        (Real, dict),
+        "How far a constraint may be missed, in its declared units. A number, or a dict by "
+        "name. Default: 1e-4 of its typical distance from an equality, 1e-9 otherwise.",
+    )
+    _optional(
+        options,
+        "max_points",
+        Integral,
+        "Cap on the points in one kriging model. The journal still keeps every run.",
+        lower=10,
+    )
+    options.declare(
+        "reduction",
+        default=Settings.reduction,
+        values=("dual", "aggregate"),
+        desc="How a kriging model is kept within `max_points`.",
+    )
+    options.declare("disp", default=True, types=bool, desc="Show progress.")
+    options.declare(
+        "verify",
+        default=False,
+        types=bool,
+        desc="Run the model with its own solvers at the result, outside the budget.",
+    )
+
+
+def declare_journal_options(options: Any) -> None:
+    _optional(
+        options,
+        "journal",
+        (str, os.PathLike),
+        "Path of the journal. Default: a new file in the problem's outputs folder.",
+    )
+    options.declare(
+        "resume",
+        default=False,
+        types=bool,
+        desc="Continue the study in the journal, or start it if there is none yet. With a larger "
+        "`budget`, this extends a finished study.",
+    )
+    _optional(
+        options,
+        "warm_start",
+        (str, os.PathLike, list, tuple),
+        "Earlier data, which costs no budget: the path of an OpenMDAO case file, a CSV file or "
+        "another journal, or a list of such paths.",
+    )
+
+
+def declare_parallel_options(options: Any) -> None:
+    _optional(
+        options,
+        "batch",
+        Integral,
+        "Runs in flight at once. Default: the number of workers, or 1 without any.",
+        lower=1,
+    )
+    _optional(options, "workers", Integral, "Make the runs in this many local processes.", lower=1)
+    _optional(
+        options,
+        "executor",
+        None,
+        "Make the runs on this concurrent.futures.Executor or Dask client. Needs "
+        "`problem_factory`.",
+    )
+    _optional(
+        options,
+        "problem_factory",
+        None,
+        "A callable without arguments that builds the Problem in a worker. `workers` can do "
+        "without it where processes can be forked.",
+    )
+    _optional(
+        options,
+        "run_timeout",
+        Real,
+        "Seconds after which a run is killed and counts as failed. The runs are then made in "
+        "local worker processes: one, unless `workers` says otherwise.",
+    )
+    options.declare(
+        "run_parallel",
+        default=False,
+        types=bool,
+        desc="Under MPI, share the runs among the ranks. It has no effect without MPI.",
+    )
+
+
+def _optional(options: Any, name: str, types: Any, desc: str, **extra: Any) -> None:
+    options.declare(name, default=None, types=types, desc=desc, **extra)

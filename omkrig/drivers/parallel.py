@@ -1,0 +1,164 @@
+"""From the options for parallel runs to a runner."""
+
+import multiprocessing
+import sys
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import chdir
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from omkrig.arrays import Array
+from omkrig.bridge.model import Model
+from omkrig.bridge.replica import (
+    Blueprint,
+    Built,
+    Inherited,
+    external_codes,
+    files_of_external_codes,
+    mark_in_use,
+)
+from omkrig.errors import SetupError
+from omkrig.network.parts import Reply
+from omkrig.study import ranks
+from omkrig.study.executors import ExecutorRunner, is_dask, is_executor, size_of
+from omkrig.study.folders import Folders
+from omkrig.study.runners import Equip, Runner, SerialRunner, travels
+from omkrig.study.spool import Spool, SpoolFirst, Spooling
+from omkrig.study.workers import ProcessRunner, can_fork
+
+
+@dataclass(frozen=True)
+class Parallelism:
+    """Who is to make the runs. `comm` is the MPI communicator whose ranks do, if any."""
+
+    batch: int | None
+    workers: int | None
+    executor: Any
+    factory: Any
+    timeout: float | None
+    comm: Any
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], comm: Any) -> "Parallelism":
+        names = "batch", "workers", "executor", "problem_factory", "run_timeout"
+        batch, workers, executor, factory, timeout = (options[name] for name in names)
+        return cls(batch, workers, executor, factory, timeout, comm)
+
+    @property
+    def width(self) -> int:
+        """How many runs will be in flight at once, as far as can be told beforehand."""
+        if self.comm is not None:
+            return int(self.batch or ranks.default_batch(self.comm))
+        known = size_of(self.executor) if self.executor is not None else self.workers
+        return int(self.batch or known or 1)
+
+    @property
+    def elsewhere(self) -> bool:
+        """Whether runs are made outside the driver's own thread."""
+        return any(x is not None for x in (self.workers, self.executor, self.timeout, self.comm))
+
+    def check(self, model: Model) -> None:
+        if self.factory is not None and not callable(self.factory):
+            raise SetupError(
+                "`problem_factory` must be a function that builds the Problem, not a "
+                f"{type(self.factory).__name__}."
+            )
+        if self.timeout is not None and not self.timeout > 0:
+            raise SetupError("`run_timeout` must be above zero, or None for no limit.")
+        ways = {"workers": self.workers, "executor": self.executor, "run_parallel": self.comm}
+        chosen = [name for name, value in ways.items() if value is not None]
+        if len(chosen) > 1:
+            raise SetupError(
+                f"`{chosen[0]}` and `{chosen[1]}` are two ways to make the runs. Keep one, and "
+                "set the number in flight with `batch`."
+            )
+        if self.timeout and chosen and self.workers is None:
+            raise SetupError(
+                f"`run_timeout` cannot stop a run under `{chosen[0]}`. Use `workers`, or a limit "
+                "inside the model that raises AnalysisError, like ExternalCodeComp's `timeout`."
+            )
+        if self.executor is not None:
+            self._check_executor(model)
+        elif self.workers or self.timeout:
+            self._check_workers()
+
+    def start(self, model: Model, blueprint: Blueprint, outputs: Path, spool: Spool) -> Runner:
+        """A runner that is known to work. Even a serial one uses what is left in the spool."""
+        if self.comm is not None:
+            runner = self._start_ranks(model, outputs, spool)
+        elif self.elsewhere:
+            equip = Spooling(self._equip(model, blueprint), spool)
+            runner = self._start_workers(equip, worker_folders(model, outputs))
+        else:
+            runner = SerialRunner(model.run)
+        return SpoolFirst(runner, spool)
+
+    def _equip(self, model: Model, blueprint: Blueprint) -> Equip:
+        if self.factory is None:
+            return Inherited(model)
+        mark_in_use(model.storage.model)
+        return Built(self.factory, replace(blueprint, values=blueprint.values.keeping(travels)))
+
+    def _start_workers(self, equip: Equip, folders: Folders) -> Runner:
+        def processes(count: int) -> Runner:
+            return ProcessRunner(equip, folders, count, self._forks, self.timeout)
+
+        if self.executor is None:
+            return processes(int(self.workers or 1))
+        return ExecutorRunner(self.executor, equip, folders, processes)
+
+    def _start_ranks(self, model: Model, outputs: Path, spool: Spool) -> Runner:
+        folder = worker_folders(model, outputs).new()
+        equipped = Inherited(model)(folder)
+
+        def perform(block: str, inputs: Array) -> Reply:
+            with chdir(folder):
+                return equipped(block, inputs)
+
+        ranks.tell_all(self.comm, spool)
+        return ranks.RankRunner(self.comm, perform, self.batch)
+
+    @property
+    def _forks(self) -> bool:
+        # On macOS, system libraries may crash after a fork, so it is only the last resort.
+        return can_fork() and (self.factory is None or sys.platform != "darwin")
+
+    def _check_workers(self) -> None:
+        if multiprocessing.current_process().daemon:
+            raise SetupError(
+                "A daemon process, such as a multiprocessing.Pool worker, cannot start `workers`. "
+                "Run the study in an ordinary process, or leave out `workers` and `run_timeout`."
+            )
+        if not self._forks and (self.factory is None or not travels(self.factory)):
+            raise SetupError(
+                "Worker processes cannot be forked here, so they must build the model themselves. "
+                "Set `problem_factory` to a function at the top level of a module that returns "
+                "the Problem."
+            )
+
+    def _check_executor(self, model: Model) -> None:
+        if not is_executor(self.executor):
+            raise SetupError(
+                "`executor` must be a concurrent.futures.Executor or a Dask client, not a "
+                f"{type(self.executor).__name__}. For a Dask cluster, pass Client(cluster)."
+            )
+        if self.factory is None:
+            raise SetupError(
+                "`executor` needs `problem_factory`, a function that builds the Problem in a "
+                "worker, because a Problem cannot be sent to another process."
+            )
+        if self.batch is None and not is_dask(self.executor) and not size_of(self.executor):
+            raise SetupError("`executor` does not say how many workers it has. Set `batch`.")
+        codes = external_codes(model.storage)
+        if codes and isinstance(self.executor, ThreadPoolExecutor) and self.width > 1:
+            raise SetupError(
+                f"Threads share one working folder, where the files of '{codes[0].pathname}' "
+                "would collide. Use `workers`, or an executor with processes."
+            )
+
+
+def worker_folders(model: Model, outputs: Path) -> Folders:
+    files = files_of_external_codes(model.storage)
+    return Folders(outputs.absolute() / "workers", Path.cwd(), files)

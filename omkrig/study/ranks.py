@@ -1,0 +1,98 @@
+"""Runs on the ranks of an MPI communicator. Rank 0 holds the study, and the others serve it."""
+
+import time
+from collections import deque
+from collections.abc import Hashable
+from contextlib import chdir
+from typing import Any
+
+from omkrig.arrays import Array
+from omkrig.network.parts import Reply
+from omkrig.study.folders import Folders
+from omkrig.study.runners import Equip, Job, Perform, attempt, unwrap
+from omkrig.study.spool import Spool, Spooling
+
+# A blocking receive would keep a core busy for as long as a run lasts.
+_POLL_INTERVAL = 0.002
+# With more ranks than this, one that runs nothing gains more than it costs: while rank 0 is in a
+# run of its own, the others wait for their next points.
+_FEW_RANKS = 3
+
+
+def default_batch(comm: Any) -> int:
+    return int(comm.size if comm.size <= _FEW_RANKS else comm.size - 1)
+
+
+class RankRunner:
+    """Rank 0's end. It makes runs itself, with `perform`, if `batch` asks for every rank."""
+
+    def __init__(self, comm: Any, perform: Perform, batch: int | None) -> None:
+        takes_part = (batch or default_batch(comm)) >= comm.size
+        self.capacity = comm.size - 1 + takes_part
+        self._comm = comm
+        self._perform = perform if takes_part else None
+        self._queue: deque[Job] = deque()
+        self._busy: dict[int, Hashable] = {}
+
+    def submit(self, ticket: Hashable, block: str, inputs: Array) -> None:
+        self._queue.append((ticket, block, inputs))
+        self._hand_out()
+
+    def ready(self) -> bool:
+        return self._finished() is not None
+
+    def collect(self) -> tuple[Hashable, Reply]:
+        while (rank := self._finished()) is None:
+            if self._queue and self._perform:
+                ticket, block, inputs = self._queue.popleft()
+                return ticket, self._perform(block, inputs)
+            time.sleep(_POLL_INTERVAL)
+        ticket = self._busy.pop(rank)
+        reply = unwrap(self._comm.recv(source=rank))
+        self._hand_out()
+        return ticket, reply
+
+    def close(self) -> None:
+        """A rank cannot be interrupted, so this waits. What it finishes is in the spool."""
+        self._queue.clear()
+        while self._busy:
+            _receive(self._comm, self._busy.popitem()[0])
+
+    def _finished(self) -> int | None:
+        # The first probe may only prompt the library to take in what has arrived.
+        return next((rank for rank in [*self._busy] * 2 if self._comm.iprobe(source=rank)), None)
+
+    def _hand_out(self) -> None:
+        for rank in range(1, self._comm.size):
+            if self._queue and rank not in self._busy:
+                ticket, block, inputs = self._queue.popleft()
+                self._comm.send(_Order((block, inputs)), dest=rank)
+                self._busy[rank] = ticket
+
+
+class _Order(tuple[Any, ...]):
+    """A block's name and inputs, as distinct from the message that ends the study."""
+
+
+def tell_all(comm: Any, message: Any) -> None:
+    """From rank 0 to every other."""
+    for rank in range(1, comm.size):
+        comm.send(message, dest=rank)
+
+
+def serve(comm: Any, equip: Equip, folders: Folders) -> Any:
+    """Make runs for rank 0, which first names the spool. Returns its last message."""
+    if not isinstance(spool := _receive(comm, 0), Spool):
+        return spool
+    folder = folders.new()
+    with chdir(folder):
+        perform = Spooling(equip, spool)(folder)
+        while isinstance(message := _receive(comm, 0), _Order):
+            comm.send(attempt(perform, *message), dest=0)
+    return message
+
+
+def _receive(comm: Any, rank: int) -> Any:
+    while not comm.iprobe(source=rank):
+        time.sleep(_POLL_INTERVAL)
+    return comm.recv(source=rank)

@@ -1,0 +1,110 @@
+"""Where workers leave their results, so that those outlive a driver that is killed first."""
+
+import hashlib
+import shutil
+from collections import deque
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from omkrig.arrays import Array
+from omkrig.network.parts import Reply
+from omkrig.study.codec import from_json, storable_part, to_json
+from omkrig.study.runners import Equip, Perform, Runner
+
+
+@dataclass(frozen=True)
+class Spool:
+    """A folder with a file for each run that has finished but may not be in the journal yet.
+
+    It is only a second copy, so a worker that cannot reach the folder does without it.
+    """
+
+    folder: Path
+
+    @classmethod
+    def beside(cls, journal: Path) -> "Spool":
+        return cls(journal.with_name(journal.name + "-spool"))
+
+    def put(self, block: str, inputs: Array, reply: Reply) -> None:
+        fields = {**vars(reply), "discrete": storable_part(reply.discrete)}
+        with suppress(OSError):
+            self._path(block, inputs).write_text(to_json(fields))
+
+    def get(self, block: str, inputs: Array) -> Reply | None:
+        try:
+            return Reply(**from_json(self._path(block, inputs).read_text()))
+        except (OSError, ValueError):  # absent, or cut short
+            return None
+
+    def drop(self, block: str, inputs: Array) -> None:
+        with suppress(OSError):
+            self._path(block, inputs).unlink()
+
+    def open(self) -> None:
+        with suppress(OSError):
+            self.folder.mkdir(exist_ok=True)
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def remove_if_empty(self) -> None:
+        with suppress(OSError):
+            self.folder.rmdir()
+
+    def _path(self, block: str, inputs: Array) -> Path:
+        return self.folder / f"{hashlib.sha256(block.encode() + inputs.tobytes()).hexdigest()}.json"
+
+
+@dataclass(frozen=True)
+class Spooling:
+    """Equips a worker that puts each of its results in the spool."""
+
+    equip: Equip
+    spool: Spool
+
+    def __call__(self, folder: Path) -> Perform:
+        perform = self.equip(folder)
+
+        def perform_and_spool(block: str, inputs: Array) -> Reply:
+            reply = perform(block, inputs)
+            self.spool.put(block, inputs, reply)
+            return reply
+
+        return perform_and_spool
+
+
+class SpoolFirst:
+    """A runner that answers from the spool where it can, and otherwise asks another runner."""
+
+    def __init__(self, runner: Runner, spool: Spool) -> None:
+        self._runner = runner
+        self._spool = spool
+        self._jobs: dict[Hashable, tuple[str, Array]] = {}
+        self._found: deque[tuple[Hashable, Reply]] = deque()
+        self._collected: tuple[str, Array] | None = None
+
+    @property
+    def capacity(self) -> int:
+        return self._runner.capacity
+
+    def submit(self, ticket: Hashable, block: str, inputs: Array) -> None:
+        self._jobs[ticket] = block, inputs
+        if (reply := self._spool.get(block, inputs)) is None:
+            self._runner.submit(ticket, block, inputs)
+        else:
+            self._found.append((ticket, reply))
+
+    def ready(self) -> bool:
+        return bool(self._found) or self._runner.ready()
+
+    def collect(self) -> tuple[Hashable, Reply]:
+        if self._collected:  # the caller is back for more, so that run is in the journal
+            self._spool.drop(*self._collected)
+        ticket, reply = self._found.popleft() if self._found else self._runner.collect()
+        self._collected = self._jobs.pop(ticket)
+        return ticket, reply
+
+    def close(self) -> None:
+        self._runner.close()
