@@ -6,7 +6,6 @@ from omkrig.arrays import Array
 from omkrig.infill import criteria
 from omkrig.infill.search import climb, maximise
 from omkrig.methods.robust.minmax import MinMax
-from omkrig.methods.robust.worst import Assessment
 
 _WCEI_DEVIATIONS = 12
 
@@ -32,10 +31,9 @@ def log_deterioration(mean: Array, std: Array, worst: Array) -> Array:
     return np.logaddexp.reduce(criteria.log_expected_improvement(-mean, std, -marks), axis=-1)
 
 
-def most_adverse(search: MinMax, assessment: Assessment) -> tuple[Array, float]:
+def most_adverse(search: MinMax, design: Array) -> tuple[Array, float]:
     """Points (m, d) at deviations of a design by falling expected deterioration, and its peak."""
-    surface, design = search.surface, assessment.design
-    trials = np.vstack([assessment.peaks[assessment.relevant, 0], search.trials])
+    surface, trials = search.surface, search.trials
     worst = surface.mean(design, trials).max(axis=0)
 
     def score(deviations: Array) -> Array:

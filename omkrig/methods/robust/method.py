@@ -65,21 +65,17 @@ class RobustEGO(Method):
                 return self.run_everything(self.first_fresh(points, evidence, rng))
             memory["second stage"] = True
 
-        history = self._history(evidence)
-        screen = search.screen(history)
-        target = optimum = search.optimum(screen, history[0] if "optima" in memory else None)
+        optimum, screen = search.optimum(self._history(evidence))
         self._remember(search, optimum, evidence)
-        gain = -np.inf
+        design, gain = optimum.design, -np.inf
         if self.strategy == "ei-ed":
             incumbent = optimum.cost if optimum.violation < 1e-3 else None
-            screen = search.screen(self._history(evidence)[:2])
             design, gain = search.maximise(
                 screen, lambda mean, std: infill.log_worst_case_improvement(mean, std, incumbent)
             )
-            if not np.array_equal(design, optimum.design):
-                (target,) = assess(search.surface, design[None], search.trials, 0.0, ROUGH)
-        points, doubt = infill.most_adverse(search, target)
-        if self._settled(optimum, max(gain, doubt if target is optimum else -np.inf), evidence):
+        points, doubt = infill.most_adverse(search, design)
+        at_optimum = np.array_equal(design, optimum.design)
+        if self._settled(optimum, max(gain, doubt if at_optimum else -np.inf), evidence):
             return SETTLED
         return self.run_everything(self.first_fresh(points, evidence, rng))
 
@@ -100,8 +96,7 @@ class RobustEGO(Method):
         search = self._search(self.train(evidence), evidence, rng)
         verdict = Verdict(search, memory["final"], evidence.steps) if "final" in memory else None
         if verdict is None or not verdict.holds_by(_KEPT_CAUTION * self.caution):
-            history = self._history(evidence)
-            optimum = search.optimum(search.screen(history, size=3), history[0], thorough=True)
+            optimum, _ = search.optimum(self._history(evidence), thorough=True)
             self._remember(search, optimum, evidence)
             if verdict is None or optimum.violation < 1e-3:
                 memory["final"] = optimum.design
@@ -112,7 +107,7 @@ class RobustEGO(Method):
         if min(left, allowed) > lacking:
             points = self.space.to_points(verdict.unconfirmed())
             if left <= reserve:  # these runs were set aside, so are spent on what is least sure
-                adverse, _ = infill.most_adverse(search, search.assess(memory["final"]))
+                adverse, _ = infill.most_adverse(search, memory["final"])
                 points = np.vstack([points, adverse])
             for point in points[clearance(points, self.visited(evidence)) > SAME_DESIGN]:
                 if np.abs(point - self.space.to_points(nominal)).max() > SAME_DESIGN:
@@ -202,7 +197,7 @@ class RobustEGO(Method):
             return None
         if self.deviations.uncertain.any():
             # Runs at the nominal values alone would teach nothing about the uncertain inputs.
-            return infill.most_adverse(search, search.assess(design))[0]
+            return infill.most_adverse(search, design)[0]
         return self.deviations.points(design[None], self.deviations.nominal)
 
     def _settled(self, optimum: Assessment, log_doubt: float, evidence: Evidence) -> bool:

@@ -5,10 +5,12 @@ one batched prediction, and only the designs that still look best get an inner s
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from omkrig.arrays import Array
+from omkrig.infill.box import clearance
 from omkrig.methods.robust.cuts import descend, following_cuts, known_cuts
 from omkrig.methods.robust.surface import Surface
 from omkrig.methods.robust.worst import (
@@ -19,6 +21,7 @@ from omkrig.methods.robust.worst import (
     Effort,
     assess,
     distinct,
+    merit_of,
     violation,
 )
 
@@ -48,6 +51,14 @@ class Screen:
         self.worst = np.maximum(self.worst, values.max(axis=1))
         self._tried = np.vstack([self._tried, deviations])
 
+    def replace_first(self, assessment: Assessment) -> None:
+        """Put an assessed design in the place of the first candidate."""
+        if not np.array_equal(assessment.design, self.designs[0]):
+            self.designs[0] = assessment.design
+            self._tried = np.vstack([self._tried, assessment.peaks[:, 0]])
+            values = self._surface.mean(assessment.design, self._tried)
+            self.worst[0], self._causes[0] = values.max(axis=0), values.argmax(axis=0)
+
     def std(self) -> Array:
         """The standard deviation (N, K) of each side at its own worst case."""
         count, rows = len(self._tried), np.arange(len(self.designs))[:, None]
@@ -67,12 +78,13 @@ class MinMax:
         self.caution = caution
         self.box = surface.deviations.design_box
         self._rng = rng
+        self._recent = known[:0]
         self._scatter = surface.deviations.scatter(30 + 12 * known.shape[1], rng)
 
     @property
     def trials(self) -> Array:
         """Deviations (T, k) from which inner searches start."""
-        return np.vstack([self.known, self._scatter, self.surface.deviations.nominal])
+        return np.vstack([self.known, self._recent, self._scatter, self.surface.deviations.nominal])
 
     def assess(self, design: Array, effort: Effort = FAIR) -> Assessment:
         """The worst cases of a design (D,), with the margin on the constraints."""
@@ -83,9 +95,8 @@ class MinMax:
     def screen(self, anchors: Array, size: int = 1) -> Screen:
         """Candidates all over the box and around anchors (a, D). `size` multiplies their number."""
         dimension, rng = self.box.dimension, self._rng
-        designs = [anchors, self.box.scatter(size * (60 + 30 * dimension), rng)]
-        if len(anchors):
-            designs.append(self.box.around(anchors, size * (30 + 15 * dimension), rng))
+        wide = self.box.scatter(size * (60 + 30 * dimension), rng)
+        designs = [anchors, wide, self.box.around(anchors[:2], size * (30 + 15 * dimension), rng)]
         unknown = max(size * _SCREENING_DEVIATIONS - len(self.known), 3)
         deviations = [
             self.known[: size * _SCREENING_DEVIATIONS - 3],
@@ -93,32 +104,33 @@ class MinMax:
         ]
         return Screen(self.surface, np.vstack(designs), np.vstack(deviations))
 
-    def optimum(self, screen: Screen, start: Array | None, thorough: bool = False) -> Assessment:
-        """Polish the last optimum `start` (D,), and the best candidates that lie apart from it."""
-        effort, rounds = (THOROUGH, 8) if thorough else (FAIR, 2)
-        best = None if start is None else self.polish(start, effort, rounds)
-        seen = [] if best is None else [best.design]
-        for _ in range(6 if thorough else 1):
-            merit = screen.worst[:, 0] + _SCREENING_PENALTY * violation(screen.worst)
+    def optimum(self, history: Array, thorough: bool = False) -> tuple[Assessment, Screen]:
+        """The robust optimum, and the candidates that it was compared with.
+
+        `history` (a, D) holds earlier optima, latest first. The latest is polished, and so is any
+        candidate apart from it that may be better.
+        """
+        effort, rounds = (THOROUGH, 8) if thorough else (self._effort(history[0]), 2)
+        best = self.polish(history[0], effort, rounds)
+        screen = self.screen(np.vstack([best.design, history[1:]]), size=3 if thorough else 1)
+        merit = screen.worst[:, 0] + _SCREENING_PENALTY * violation(screen.worst)
+        rival = best.design
+        for _ in range(8 if thorough else 1):
             # Now and then this gives a basin its turn that is deep but too narrow to screen well.
-            apart = self._rng.uniform(0.05, 0.3) * np.sqrt(self.box.dimension)
-            for design in seen:
-                merit[np.linalg.norm(screen.designs - design, axis=1) < apart] = np.inf
+            apart = self._rng.uniform(0.05, 0.25) * np.sqrt(self.box.dimension)
+            if merit.min() > best.merit - effort.tolerance or rival is not best.design:
+                merit[clearance(screen.designs, rival[None]) < apart] = np.inf
             rival = screen.designs[merit.argmin()]
-            seen.append(rival)
-            if best is not None:
-                cuts = known_cuts(self.surface, rival, self.trials, self.caution)
-                rival, cost, excess = descend(self.surface, cuts, rival)
-                hopeless = excess > best.violation + 1e-4 or (
-                    cost >= best.cost - effort.tolerance and best.violation < 1e-4
-                )
-                if hopeless:
-                    continue
-            found = self.polish(rival, effort, rounds, best)
+            cuts = known_cuts(self.surface, rival, self.trials, self.caution)
+            start, cost, excess = descend(self.surface, cuts, rival)
+            same_basin = np.abs(start - best.design).max() < 0.03 and self.box.count == np.inf
+            if same_basin or merit_of(cost, excess) > best.merit - effort.tolerance:
+                continue
+            found = self.polish(start, effort, rounds, best)
             screen.try_on_all(self._worst_deviations([found]))
-            best = found if best is None or found.merit < best.merit else best
-        assert best is not None
-        return best
+            best = min(best, found, key=lambda assessment: assessment.merit)
+        screen.replace_first(best)
+        return best, screen
 
     def polish(
         self, start: Array, effort: Effort, rounds: int, leader: Assessment | None = None
@@ -147,7 +159,7 @@ class MinMax:
 
     def maximise(self, screen: Screen, criterion: Criterion) -> tuple[Array, float]:
         """The candidate (D,) that scores best once its own worst cases are known, and its score."""
-        checked = np.zeros(len(screen.designs), dtype=bool)
+        checked = np.arange(len(screen.designs)) == 0
         scores = criterion(screen.worst, screen.std())
         for _ in range(2):
             order = np.argsort(-scores, kind="stable")
@@ -155,11 +167,18 @@ class MinMax:
                 break
             leaders = order[~checked[order]][:_CHECKED_AT_ONCE]
             found = assess(self.surface, screen.designs[leaders], self.trials, 0.0, ROUGH)
+            self._recent = np.vstack([self._worst_deviations(found), self._recent])
             screen.try_on_all(self._worst_deviations(found))
             checked[leaders] = True
             scores = criterion(screen.worst, screen.std())
         best = np.flatnonzero(checked)[scores[checked].argmax()]
         return screen.designs[best], float(scores[best])
+
+    def _effort(self, design: Array) -> Effort:
+        """No more exact than the surrogate is near a design (D,)."""
+        std = self.surface.predict(design, self.trials[:8])[1].mean(axis=0)
+        tolerance = np.clip(0.01 * np.median(std), 1e-7, 1e-3)
+        return replace(FAIR, tolerance=float(tolerance))
 
     def _remember(self, deviations: Array) -> None:
         known = np.vstack([deviations.reshape(-1, self.known.shape[1]), self.known])

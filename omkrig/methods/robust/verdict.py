@@ -139,7 +139,7 @@ def estimate_yield(search: MinMax, design: Array, rng: np.random.Generator) -> Y
     surface, deviations = search.surface, search.surface.deviations
     exact = replace(surface, deviations=deviations.switched_off())
     plain = MinMax(exact, search.known[:0], 0.0, rng)
-    optimum = plain.optimum(plain.screen(design[None], size=2), design, thorough=True)
+    optimum, _ = plain.optimum(design[None], thorough=True)
     (exposed,) = assess(surface, optimum.design[None], search.trials, 0.0, THOROUGH)
     draws = deviations.uniform(_YIELD_DRAWS, rng)
     unit = surface.sides.signs[0] * surface.sides.scale[0]

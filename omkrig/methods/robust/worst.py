@@ -53,13 +53,17 @@ class Assessment:
 
     @property
     def merit(self) -> float:
-        """Less is better."""
-        return self.cost + _PENALTY * self.violation
+        return merit_of(self.cost, self.violation)
 
     @property
     def relevant(self) -> Array:
         """The sides (K,) that can decide where the design goes next."""
         return _within_reach(self.worst, self.spread)
+
+
+def merit_of(cost: float, excess: float) -> float:
+    """One number to compare designs by. Less is better."""
+    return cost + _PENALTY * excess
 
 
 def violation(worst: Array) -> Array:
