@@ -40,7 +40,7 @@ class EGODriver(KrigingDriver):
                     f"batch_strategy='pareto' takes the place of criterion='{criterion}'. "
                     "Leave `criterion` out, or use batch_strategy='believer'."
                 )
-            return KGOMISC(network, settings, dict(self.options.items()).get("batch") or 1)
+            return KGOMISC(network, settings, self._batch_size())
         if criterion in ("adaptive", "decay"):
             return AdaptiveEGO(network, settings, criterion)
         return EGO(network, settings, criterion)

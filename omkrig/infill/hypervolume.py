@@ -18,7 +18,7 @@ _CHUNK = 50_000
 class OpenRegion:
     """Disjoint boxes that cover what lies below a reference point and is not dominated.
 
-    `levels` (n + 2, m) holds each objective's values in rising order, between −inf and the
+    `levels` (n + 2, m) holds each objective's values in rising order, between the floor and the
     reference. `lower` and `upper` (boxes, m) index its rows. `owners` (boxes, m) gives the point
     of the front that sets each upper face, or −1 where the reference does.
     """
@@ -29,15 +29,15 @@ class OpenRegion:
     owners: Array
 
     @classmethod
-    def below(cls, front: Array, reference: Array) -> "OpenRegion":
-        """For a front (n, m), all of it below `reference` (m,).
+    def below(cls, front: Array, reference: Array, floor: Array | float = -np.inf) -> "OpenRegion":
+        """For a front (n, m) that lies between `floor` (m,), where the region ends, and `reference`.
 
         There is one box under each local upper bound (Lacour, Klamroth and Fonseca). Beyond three
         objectives only the `MOST_BOXES` largest are kept, so they may cover less than all.
         """
         count, width = front.shape
         order = np.argsort(front, axis=0, kind="stable")
-        levels = np.vstack([np.full(width, -np.inf), np.sort(front, axis=0), reference])
+        levels = np.vstack([np.full(width, floor), np.sort(front, axis=0), reference])
         # Ranks in place of values settle all ties. Stand-in points hold the reference's faces.
         ranks = np.vstack([np.argsort(order, axis=0) + 1, (count + 1) * np.eye(width, dtype=int)])
         axes = np.arange(width)
@@ -68,14 +68,12 @@ def log_expected_hypervolume_improvement(mean: Array, std: Array, region: OpenRe
     for rows in region.chunks(len(mean)):
         terms = np.zeros((len(region.upper), len(mean[rows])))
         for axis, levels in enumerate(region.levels.T):
-            gains = np.full((len(levels), terms.shape[1]), -np.inf)
-            gains[1:] = log_expected_improvement(
-                mean[rows, axis], std[rows, axis], levels[1:, None]
+            gains, finite = np.full((len(levels), terms.shape[1]), -np.inf), np.isfinite(levels)
+            gains[finite] = log_expected_improvement(
+                mean[rows, axis], std[rows, axis], levels[finite, None]
             )
             high, low = gains[region.upper[:, axis]], gains[region.lower[:, axis]]
-            terms += high
-            if axis:  # along the first objective every box is open below
-                terms += np.log(-np.expm1(np.minimum(low - high, -1e-300)))
+            terms += high + np.log(-np.expm1(np.minimum(low - high, -1e-300)))
         top = terms.max(axis=0)
         scores[rows] = top + np.log(np.exp(np.maximum(terms - top, -50.0)).sum(axis=0))
     return scores

@@ -5,10 +5,10 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.infill import criteria
 from omkrig.infill.box import clearance
-from omkrig.infill.front import Judge, evolve_front, nondominated
+from omkrig.infill.front import Judge, evolve_front
 from omkrig.methods.base import BUDGET_SPENT, SAME_DESIGN, Settings
 from omkrig.methods.ego import EGO
-from omkrig.methods.evidence import INFILL, Evidence, Proposal, Stop
+from omkrig.methods.evidence import Evidence, Proposal, Stop
 from omkrig.methods.optimum import global_optimum
 from omkrig.methods.scores import log_feasibility
 from omkrig.network.goals import Goals
@@ -16,6 +16,7 @@ from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
 _SHORTEST_CYCLE = 4
+_WIDEST_BOUND = 3.0
 _CAUTION = 2.0
 _WORTHWHILE_GAIN = 1e-7
 _LEAST_LOG_CHANCE = np.log(0.1)
@@ -24,7 +25,7 @@ _SCREEN = 1e-3
 
 
 class KGOMISC(EGO):
-    """Proposals take turns: the lowest mean, places along the front, the largest deviation.
+    """Proposals take turns: the largest deviation, places along the front, the lowest mean.
 
     A cycle of turns is as long as the batch. Runs in flight count as samples, both in the
     deviation and in the screening, so a batch need not start or end together.
@@ -43,8 +44,9 @@ class KGOMISC(EGO):
         incumbent = self.incumbent(predictor, goals, evidence)
         visited = self.visited(evidence)
 
-        turn = sum(proposal.kind == INFILL for proposal in self.proposals(evidence)) % self.cycle
-        if turn == 0 or left <= 1 + (len(goals.equalities) > 0):
+        # The lowest mean ends each batch, so that it is chosen with all of the last batch known.
+        place = (-len(self.proposals(evidence)) - 1) % self.cycle
+        if place == 0 or left <= 1 + (len(goals.equalities) > 0):
             lowest = global_optimum(predictor, goals, anchors, rng, _CAUTION)
             least = _WORTHWHILE_GAIN * goals.scale[goals.objectives[0]]
             gains = incumbent is None or lowest.cost < incumbent - least
@@ -55,7 +57,7 @@ class KGOMISC(EGO):
             points, costs = evolve_front(_judge(predictor, goals), self.box, rng, anchors)
             apart = clearance(points, visited) > _SCREEN * np.sqrt(self.box.dimension)
             if apart.any():
-                chosen = along_front(costs[apart], turn / (self.cycle - 1))
+                chosen = along_front(costs[apart], place / (self.cycle - 1))
                 return self.run_everything(points[apart][chosen])
 
         # Nothing is feasible yet, or the screening has left nothing.
@@ -64,11 +66,13 @@ class KGOMISC(EGO):
 
 
 def along_front(costs: Array, share: float) -> int:
-    """The row of a front (p, 2) at this share of its length from the end of least first cost."""
-    order = nondominated(costs)
-    steps = np.diff(costs[order], axis=0) / np.maximum(np.ptp(costs, axis=0), 1e-300)
-    lengths = np.concatenate([[0.0], np.cumsum(np.hypot(*steps.T))])
-    return int(order[np.argmin(np.abs(lengths - share * lengths[-1]))])
+    """A row of a front (p, 2) of mean and negated deviation. A share of 1 is the largest deviation.
+
+    Otherwise it is the row with the lowest confidence bound, of a width that grows with the
+    share. Even steps along the front would go mostly to points with no hope of improving.
+    """
+    weights = [1.0, _WIDEST_BOUND * share**2] if share < 1.0 else [0.0, 1.0]
+    return int(np.argmin(costs @ weights))
 
 
 def _judge(predictor: Predictor, goals: Goals) -> Judge:
@@ -88,7 +92,7 @@ def _judge(predictor: Predictor, goals: Goals) -> Judge:
         weights[:, np.isinf(goals.lower) & np.isinf(goals.upper) & (goals.sign == 0.0)] = 0.0
         deviation = np.sqrt((weights * (std / goals.scale) ** 2).sum(axis=1))
         chance = log_feasibility(goals, mean, std) + predictor.log_success(points)
-        costs = np.column_stack([goals.costs(mean)[:, 0], -deviation])
-        return costs, np.maximum(_LEAST_LOG_CHANCE - chance, 0.0)
+        cost = goals.costs(mean)[:, 0] / goals.scale[goals.objectives[0]]
+        return np.column_stack([cost, -deviation]), np.maximum(_LEAST_LOG_CHANCE - chance, 0.0)
 
     return judge

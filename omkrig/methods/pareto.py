@@ -1,36 +1,60 @@
 """Efficient global optimisation of several objectives."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill import criteria
+from omkrig.infill.front import nondominated
 from omkrig.infill.hypervolume import (
     OpenRegion,
     log_expected_hypervolume_improvement,
     log_localised_probability,
 )
-from omkrig.infill.search import Score, maximise
+from omkrig.infill.search import maximise
 from omkrig.methods.base import BUDGET_SPENT, Method, Settings
 from omkrig.methods.evidence import Evidence, Proposal, Result, Stop
+from omkrig.methods.pareto_equalities import onto_equalities
 from omkrig.methods.pareto_front import feasible_front, front_result, true_responses
 from omkrig.methods.scores import log_feasibility
 from omkrig.network.goals import Goals
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
-# Maps scaled mean costs and deviations (B, m), and the log chance (B,) of a feasible run, to (B,).
+# Maps mean costs and deviations (B, m), and the log chance (B,) of a feasible run, to (B,).
 Criterion = Callable[[Array, Array, Array], Array]
 
-# The reference point lies this many of the front's ranges beyond its worst values.
-_REFERENCE_MARGIN = 0.5
+# With the front scaled to [0, 1], a near reference point fills it in and a far one extends it.
+_NEAR_REFERENCE, _FAR_REFERENCE = 1.2, 3.0
+_EXTEND_EVERY = 6
+# A best value that this many runs have tied is taken as final, except in the turns that extend.
+_TIES_FOR_FLOOR, _TIE = 3, 1e-3
 # A front that is still a point or a sliver is measured by this share of an objective's scale.
 _LEAST_RANGE = 0.2
 _FIRST_STEP = 0.1
 _LOG_CAP = np.log(0.95)
 _ANCHORS = 8
-_NEWTON_STEPS = 4
+
+
+@dataclass(frozen=True)
+class _Front:
+    """Points (n, d) with their costs (n, m), scaled from `least` (m,) by `ranges` (m,).
+
+    `blur` (m,) is the deviation that the models keep even at these points.
+    """
+
+    points: Array
+    costs: Array
+    least: Array
+    ranges: Array
+    blur: Array
+
+    def scaled(self, mean: Array, std: Array) -> tuple[Array, Array]:
+        """Predicted costs (B, m) on this scale, and the deviations that a run could remove."""
+        removable = np.sqrt(np.maximum(std**2 - self.blur**2, (0.01 * std) ** 2))
+        return (mean - self.least) / self.ranges, removable / self.ranges
 
 
 class ParetoEGO(Method):
@@ -52,72 +76,89 @@ class ParetoEGO(Method):
             return BUDGET_SPENT
         goals = self.goals(evidence)
         predictor = self.allow_for_pending(self.train(evidence), evidence)
-        points, costs = self.front(predictor, goals, evidence)
+        front = self.front(predictor, goals, evidence)
+        criterion, anchors = None, self.leaders(evidence, 3)
+        if front is not None:
+            criterion, region = self.measure(front, goals, evidence)
+            anchors = np.vstack([front.points, _between(front.points, region.owners)])
         # Every other run is to meet the equalities for certain; the rest may learn where they hold.
-        strict = not len(points) or len(self.proposals(evidence)) % 2 == 0
+        strict = front is None or len(self.proposals(evidence)) % 2 == 0
 
-        if len(points):
-            least = costs.min(axis=0)
-            ranges = np.maximum(np.ptp(costs, axis=0), _LEAST_RANGE * goals.scale[goals.objectives])
-            criterion, region = self.measure((costs - least) / ranges, evidence)
-            anchors = np.vstack([points, self.box.snap(_between(points, region.owners))])
-        else:
-            anchors = self.leaders(evidence, 3)
-
-        def score(trials: Array) -> Array:
-            trials = _onto_equalities(predictor, goals, trials)
-            mean, std = predictor.predict(trials)
-            value = _log_chance(goals, mean, std, strict) + predictor.log_success(trials)
-            if len(points):
-                scaled = (goals.costs(mean) - least) / ranges, std[:, goals.objectives] / ranges
-                value = criterion(*scaled, value)
+        def score(points: Array) -> Array:
+            points = onto_equalities(predictor, goals, points)
+            mean, std = predictor.predict(points)
+            value = _log_chance(goals, mean, std, strict) + predictor.log_success(points)
+            if criterion is not None:
+                value = criterion(goals.costs(mean), std[:, goals.objectives], value)
             return np.where(np.isnan(mean + std).any(axis=1), -np.inf, value)
 
-        candidates, scores = self.search(score, anchors, rng)
-        if len(points) and self.criterion == "lpoi":
+        anchors = self.box.snap(anchors)
+        if len(anchors) > _ANCHORS:
+            anchors = anchors[np.argsort(-score(anchors), kind="stable")[:_ANCHORS]]
+        candidates, scores = maximise(score, self.box, rng, anchors, tolerance=0.01)
+        if front is not None and self.criterion == "lpoi":
             evidence.memory["chance"] = float(np.exp(min(scores[0], _LOG_CAP)))
-        candidates = _onto_equalities(predictor, goals, candidates)
+        candidates = onto_equalities(predictor, goals, candidates)
         return self.run_everything(self.first_fresh(candidates, evidence, rng))
 
-    def front(self, predictor: Predictor, goals: Goals, evidence: Evidence) -> tuple[Array, Array]:
-        """Points (n, d) and costs (n, m) of the front, with runs in flight as predicted."""
-        values = true_responses(evidence.steps).reshape(-1, len(goals.sign))
+    def front(self, predictor: Predictor, goals: Goals, evidence: Evidence) -> _Front | None:
+        """The front so far, with runs in flight as predicted. None until a run is feasible."""
+        values = true_responses(goals, evidence.steps)
         if evidence.pending:
             values = np.vstack([values, predictor.mean(self.points(evidence.pending))])
         rows = feasible_front(goals, values)
-        return self.box.snap(self.points(self.proposals(evidence))[rows]), goals.costs(values[rows])
+        if not len(rows):
+            return None
+        points = self.points(self.proposals(evidence))[rows]
+        mean, std = predictor.predict(points)
+        # A model that smooths its data would see a gain in running a point again, if it were not
+        # measured against its own values and deviations there.
+        costs = goals.costs(np.where(np.isnan(mean), values[rows], mean))
+        blur = np.nan_to_num(std[:, goals.objectives]).max(axis=0)
+        kept, least = nondominated(costs), costs.min(axis=0)
+        ranges = np.maximum(
+            np.ptp(costs[kept], axis=0), _LEAST_RANGE * goals.scale[goals.objectives]
+        )
+        return _Front(points[kept], (costs[kept] - least) / ranges, least, ranges, blur)
 
-    def measure(self, front: Array, evidence: Evidence) -> tuple[Criterion, OpenRegion]:
-        """The criterion for a scaled front (n, m), and the region in which it seeks a point."""
-        if self.criterion == "ehvi":
-            region = OpenRegion.below(front, np.full(front.shape[1], 1.0 + _REFERENCE_MARGIN))
-            return _hypervolume(region), region
-        region = OpenRegion.below(front, np.full(front.shape[1], np.inf))
-        step = _FIRST_STEP * evidence.memory.get("chance", 1.0)
-        return _localised(region, front, step), region
+    def measure(
+        self, front: _Front, goals: Goals, evidence: Evidence
+    ) -> tuple[Criterion, OpenRegion]:
+        """The criterion, and the region of scaled costs in which it seeks a point."""
+        if self.criterion == "lpoi":
+            region = OpenRegion.below(front.costs, np.full(len(front.ranges), np.inf))
+            step = _FIRST_STEP * evidence.memory.get("chance", 1.0)
+            return _localised(front, region, step), region
+        values = true_responses(goals, evidence.steps)
+        costs = (goals.costs(values[goals.violation(values) == 0.0]) - front.least) / front.ranges
+        if len(self.proposals(evidence)) % _EXTEND_EVERY == 0:
+            region = OpenRegion.below(front.costs, costs.max(axis=0, initial=_FAR_REFERENCE))
+        else:
+            # Many objectives have a least value that many designs share, such as zero. Kriging
+            # does not know it, and would spend run after run on the chance of going lower.
+            ties = (costs <= costs.min(axis=0, initial=np.inf) + _TIE).sum(axis=0)
+            floor = np.where(ties >= _TIES_FOR_FLOOR, 0.0, -np.inf)
+            region = OpenRegion.below(front.costs, np.full(len(floor), _NEAR_REFERENCE), floor)
+        return _hypervolume(front, region), region
 
-    def search(self, score: Score, anchors: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        if len(anchors) > _ANCHORS:
-            anchors = anchors[np.argsort(-score(anchors), kind="stable")[:_ANCHORS]]
-        return maximise(score, self.box, rng, anchors, tolerance=0.01)
 
-
-def _hypervolume(region: OpenRegion) -> Criterion:
+def _hypervolume(front: _Front, region: OpenRegion) -> Criterion:
     def criterion(mean: Array, std: Array, log_chance: Array) -> Array:
-        return log_expected_hypervolume_improvement(mean, std, region) + log_chance
+        return log_expected_hypervolume_improvement(*front.scaled(mean, std), region) + log_chance
 
     return criterion
 
 
-def _localised(region: OpenRegion, front: Array, step: float) -> Criterion:
+def _localised(front: _Front, region: OpenRegion, step: float) -> Criterion:
     """log LPoI up to its cap. Among points at the cap, the farthest from the front wins."""
 
     def criterion(mean: Array, std: Array, log_chance: Array) -> Array:
+        mean, std = front.scaled(mean, std)
         scores = log_localised_probability(mean, std, region, step) + log_chance
         sure = scores >= _LOG_CAP
         # Distance in the wrong direction would favour points that are all but dominated.
-        leads = np.maximum(front - mean[sure, None], 0.0)
-        scores[sure] = 100.0 * np.sqrt((leads**2).sum(axis=2).min(axis=1))
+        leads = np.maximum(front.costs - mean[sure, None], 0.0)
+        scores[sure] = 100.0 * np.sqrt((leads**2).sum(axis=2).min(axis=1))  # in % of the range
         return scores
 
     return criterion
@@ -139,34 +180,3 @@ def _log_chance(goals: Goals, mean: Array, std: Array, strict: bool) -> Array:
             mean[:, columns], std[:, columns], level - slack, level + slack
         ).sum(axis=1)
     return chance
-
-
-def _onto_equalities(predictor: Predictor, goals: Goals, points: Array) -> Array:
-    """Points (B, d) moved by Newton steps to where the predicted equalities hold.
-
-    They hold on a sheet too thin for a search to stay on by itself.
-    """
-    box, columns = predictor.network.space.box, goals.equalities
-    if not len(columns):
-        return points
-    for _ in range(_NEWTON_STEPS):
-        widths = np.where(points > 0.5, -1e-5, 1e-5)
-        probes = points[:, None] + widths[:, None] * np.eye(box.dimension + 1, box.dimension, k=-1)
-        mean = predictor.mean(probes.reshape(-1, box.dimension))[:, columns]
-        misses = ((mean - goals.upper[columns]) / goals.scale[columns]).reshape(
-            len(points), -1, len(columns)
-        )
-        slopes = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / widths[:, :, None])
-        miss, free = np.nan_to_num(misses[:, 0]), np.tile(box.steps == 0, (len(points), 1))
-        move = _least_move(slopes * free[:, :, None], miss)
-        free &= ~(((points <= 0.0) & (move < 0.0)) | ((points >= 1.0) & (move > 0.0)))
-        points = box.snap(points + _least_move(slopes * free[:, :, None], miss))
-    return points
-
-
-def _least_move(slopes: Array, misses: Array) -> Array:
-    """The shortest moves (B, d) that cancel misses (B, e) with slopes (B, d, e)."""
-    normal = slopes.transpose(0, 2, 1) @ slopes
-    damping = 1e-10 * (1.0 + np.trace(normal, axis1=1, axis2=2))[:, None, None]
-    weights = np.linalg.solve(normal + damping * np.eye(misses.shape[1]), misses[:, :, None])
-    return -(slopes @ weights)[:, :, 0]

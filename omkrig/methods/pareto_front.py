@@ -30,10 +30,10 @@ class ParetoFront:
         return len(self.iterations)
 
 
-def true_responses(steps: Sequence[Step]) -> Array:
+def true_responses(goals: Goals, steps: Sequence[Step]) -> Array:
     """(steps, R), with NaN for a step that failed or holds predictions."""
-    true = np.array([step.true for step in steps])
-    return np.where(true[:, None], [step.responses for step in steps], np.nan)
+    unknown = np.full(len(goals.sign), np.nan)
+    return np.reshape([s.responses if s.true else unknown for s in steps], (-1, len(unknown)))
 
 
 def feasible_front(goals: Goals, values: Array) -> Array:
@@ -51,7 +51,7 @@ def compromise(costs: Array) -> int:
 
 def front_result(space: Space, goals: Goals, steps: Sequence[Step]) -> Result:
     """The compromise, or the least infeasible step if the front is empty."""
-    values = true_responses(steps)
+    values = true_responses(goals, steps)
     rows = feasible_front(calibrate(goals, steps), values)
     designs = np.reshape([steps[row].proposal.design for row in rows], (-1, len(space.lower)))
     front = ParetoFront(
