@@ -1,0 +1,1 @@
+"""OpenMDAO components and surrogate models backed by SMT."""

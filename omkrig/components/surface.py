@@ -1,0 +1,90 @@
+"""Kriging of several outputs over inputs in their own units, with Jacobians."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.errors import SetupError
+from omkrig.kriging.derivatives import mean_gradient, std_gradient
+from omkrig.kriging.fit import check_template, fit
+from omkrig.kriging.posterior import Posterior
+from omkrig.network.features import MAX_FEATURES, MAX_TARGETS
+
+MAX_POINTS = 5000
+
+# Beyond this many points, the restarts of the hyperparameter search use only a sample of them.
+_SEARCH_POINTS = 300
+
+
+class Surface:
+    """One model per column of y (n, k) over x (n, d). Columns of x that never vary are ignored.
+
+    A NaN in y is a gap: that column's model does without that row.
+    """
+
+    def __init__(self, x: Array, y: Array, template: Any = None) -> None:
+        self.lower, self.upper = x.min(axis=0), x.max(axis=0)
+        self._varying = self.upper - self.lower > 1e-13 * np.abs(x).max(axis=0)
+        self._span = (self.upper - self.lower)[self._varying]
+        for what, count, limit in (
+            ("training points", len(x), MAX_POINTS),
+            ("inputs that vary", len(self._span), MAX_FEATURES),
+            ("output entries", y.shape[1], MAX_TARGETS),
+        ):
+            if count > limit:
+                raise SetupError(f"There are {count} {what}, and the limit is {limit}. Use fewer.")
+        if not len(self._span):
+            raise SetupError("No input varies in the training data. Give two distinct points.")
+        check_template(template, len(self._span))
+        points, known = self._scaled(x), np.isfinite(y)
+        self._models = [
+            _fit(points[rows], column[rows], template)
+            for column, rows in zip(y.T, known.T, strict=True)
+        ]
+
+    def mean(self, x: Array) -> Array:
+        """(m, k) at x (m, d). A complex x is a complex step, as OpenMDAO takes them."""
+        points = self._scaled(x.real)
+        values = np.column_stack([model.mean(points) for model in self._models])
+        return _stepped(values, self.mean_jacobian, x)
+
+    def std(self, x: Array) -> Array:
+        """(m, k) at x (m, d)."""
+        points = self._scaled(x.real)
+        values = np.column_stack([model.predict(points)[1] for model in self._models])
+        return _stepped(values, self.std_jacobian, x)
+
+    def mean_jacobian(self, x: Array) -> Array:
+        """(m, k, d)."""
+        return self._jacobian(mean_gradient, x)
+
+    def std_jacobian(self, x: Array) -> Array:
+        """(m, k, d)."""
+        return self._jacobian(std_gradient, x)
+
+    def _jacobian(self, gradient: Callable[[Posterior, Array], Array], x: Array) -> Array:
+        points = self._scaled(x.real)
+        jacobian = np.zeros((len(x), len(self._models), x.shape[1]))
+        for column, model in enumerate(self._models):
+            jacobian[:, column, self._varying] = gradient(model, points) / self._span
+        return jacobian
+
+    def _scaled(self, x: Array) -> Array:
+        return (x - self.lower)[:, self._varying] / self._span
+
+
+def _fit(x: Array, y: Array, template: Any) -> Posterior:
+    start = None
+    if len(x) > _SEARCH_POINTS:
+        sample = np.random.default_rng(0).permutation(len(x))[:_SEARCH_POINTS]
+        start = fit(x[sample], y[sample], template).hyperparameters
+    return fit(x, y, template, start and replace(start, restarted_at=len(x)))
+
+
+def _stepped(values: Array, jacobian: Callable[[Array], Array], x: Array) -> Array:
+    if not np.iscomplexobj(x):
+        return values
+    return values + 1j * np.einsum("mkd,md->mk", jacobian(x), x.imag)

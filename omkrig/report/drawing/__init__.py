@@ -1,0 +1,1 @@
+"""The figures behind `omkrig.report.plots` and the report."""

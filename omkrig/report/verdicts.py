@@ -1,0 +1,234 @@
+"""The report's three answers, in words: the result, trust in it, and the worth of more runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.infill.box import Box
+from omkrig.infill.search import maximise
+from omkrig.methods.scores import log_feasible_improvement
+from omkrig.report.inspection import Inspection
+from omkrig.report.models import OutputModel
+from omkrig.report.wording import counted, listed, number, one_line, quantity
+
+# Rules of thumb. A model is poor below this Q², and overconfident below this coverage.
+_POOR_FIT = 0.5
+_POOR_COVERAGE = 0.8
+# Gains are shares of the objective's spread over the initial design, or of the hypervolume.
+_LARGE_GAIN = 1e-2
+_SMALL_GAIN = 1e-4
+_RECENT = 0.25
+
+_PROBABLY = "Probably."
+_STILL_IMPROVING = "Possibly: the result was still changing in the last runs."
+
+
+@dataclass(frozen=True)
+class Verdict:
+    question: str
+    answer: str
+    reasons: list[str]
+
+
+def result(study: Inspection) -> Verdict:
+    outcome, state = study.outcome, study.record.state
+    if study.failed[study.result]:
+        answer = "None: no run has succeeded."
+    elif not outcome.feasible:
+        answer = "No design is known to be feasible. The closest is shown."
+    elif outcome.pareto is not None:
+        answer = f"A front of {counted(len(outcome.pareto), 'feasible design')}."
+    else:
+        answer = _objective_in_words(study)
+    ending = "Stopped" if state.finished else "So far"
+    reasons = [f"{ending}: {one_line(outcome.stop_reason)}."]
+    if outcome.coupling_residual is not None and np.isfinite(outcome.coupling_residual):
+        mismatch = quantity(100.0 * outcome.coupling_residual, None)
+        reasons.append(f"Coupling residual: the disciplines' true runs agree to {mismatch}%.")
+    if (estimate := outcome.yield_estimate) and study.goals.constrained:
+        reasons.append(
+            f"By the kriging models, this design meets its constraints in {estimate.robust:.1%} "
+            f"of random deviations, and the nominal optimum in {estimate.nominal:.1%}."
+        )
+    return Verdict("What is the result?", answer, reasons)
+
+
+def trust(study: Inspection, budget: Verdict) -> Verdict:
+    """`budget` is the verdict of `more_budget`."""
+    outcome, question = study.outcome, "Can I trust it?"
+    if study.failed[study.result]:
+        return Verdict(question, "There is nothing to trust yet.", [])
+    doubts, grounds = _basis(study)
+    if faults := _model_faults(study):
+        doubts += faults
+    elif tested := [model.accuracy for model in study.examined if model.accuracy]:
+        grounds.append(
+            "The kriging models predict the runs that are left out of them. The lowest Q² is "
+            f"{min(a.explained for a in tested):.3f}, and the lowest share within two standard "
+            f"deviations is {min(a.coverage for a in tested):.0%}."
+        )
+    if failures := int(study.failed.sum()):
+        grounds.append(
+            f"{failures} of {counted(len(study.failed), 'iteration')} failed, and the models know "
+            "nothing of the regions where they did."
+        )
+    if not outcome.feasible:
+        answer = "No: it is not a feasible design."
+    elif doubts:
+        answer = "With care."
+    elif budget.answer in (_PROBABLY, _STILL_IMPROVING):
+        answer = "Its values, yes; but it may not be the best there is."
+    else:
+        answer = "Yes, as far as the runs can show."
+    return Verdict(question, answer, doubts + grounds)
+
+
+def more_budget(study: Inspection) -> Verdict:
+    question, reason = "Would more budget help?", study.record.state.stop_reason or ""
+    if study.failed.all():
+        return Verdict(question, "Not until the failures are mended.", [])
+    if "used up" in reason:
+        return Verdict(question, "No: every point has been run.", [])
+    if not study.outcome.feasible:
+        advice = "If a larger budget finds none either, the constraints may be impossible to meet."
+        return Verdict(question, "Possibly: no feasible design is known yet.", [advice])
+
+    recent, story = _recent_gain(study)
+    forecast = _expected_gain(study) or _spread_of_minimum(study)
+    expected, reasons = (forecast[0], [story, forecast[1]]) if forecast else (0.0, [story])
+    if expected >= _LARGE_GAIN:
+        answer = _PROBABLY
+    elif _model_faults(study):
+        answer = "Possibly: the kriging models are too weak to rule out a better design."
+    elif recent >= _LARGE_GAIN and not forecast:
+        answer = _STILL_IMPROVING
+    elif max(recent, expected) >= _SMALL_GAIN:
+        answer = "Probably only for the last digits."
+    else:
+        answer = "Probably not."
+    if answer != "Probably not." and study.record.state.finished:
+        reasons.append("To go on from here, run again with a larger budget and resume=True.")
+    return Verdict(question, answer, reasons)
+
+
+def _objective_in_words(study: Inspection) -> str:
+    axis, outcome = study.objectives[0], study.outcome
+    name, values = next(iter(outcome.objectives.items()))
+    value, case = values[0], ""
+    if outcome.worst_case:
+        value, case = outcome.worst_case[name].value[0], " in the worst case"
+    elif study.is_robust:
+        case = " in one run; its worst case is not settled"
+    return f"{axis.label} = {number(value)} {axis.units or ''}".strip() + f"{case}."
+
+
+def _basis(study: Inspection) -> tuple[list[str], list[str]]:
+    """What the result's values rest on: reasons for doubt, and reasons for trust."""
+    outcome, step = study.outcome, study.record.steps[study.result]
+    doubts, grounds = [], []
+    if not study.record.state.finished:
+        doubts.append("The study has not finished, so this is only its result so far.")
+    if step.predicted:
+        doubts.append(f"The outputs of {listed(step.predicted)} are predictions, not true runs.")
+    else:
+        grounds.append("The values come from true runs at this design.")
+    if guessed := [name for name, worst in (outcome.worst_case or {}).items() if worst.predicted]:
+        doubts.append(f"The worst case of {listed(guessed)} is a prediction, not a true run.")
+    if (check := outcome.verification) is not None:
+        if check.feasible:
+            grounds.append("The values shown are the model's own, run with its own solvers.")
+        else:
+            doubts.append("The design did not hold when the model was run with its own solvers.")
+    return doubts, grounds
+
+
+def _model_faults(study: Inspection) -> list[str]:
+    untested, poor, overconfident = [], [], []
+    for model in study.examined:
+        accuracy, label = model.accuracy, model.output.label
+        if len(model.x) < len(model.inputs) + 2:
+            untested += [label] if model.inputs else []
+        elif accuracy and accuracy.explained < _POOR_FIT:
+            poor.append(f"{label} (Q² {accuracy.explained:.2f})")
+        elif accuracy and accuracy.coverage < _POOR_COVERAGE:
+            overconfident.append(f"{label} ({accuracy.coverage:.0%} within 2 std)")
+    faults = {
+        "There are too few runs to test the kriging of {}.": untested,
+        "Kriging predicts {} poorly, so a better design may have been missed.": poor,
+        "Kriging is too sure of {}, so the search may have explored too little.": overconfident,
+    }
+    return [text.format(listed(names)) for text, names in faults.items() if names]
+
+
+def _recent_gain(study: Inspection) -> tuple[float, str]:
+    """How much the last quarter of the runs brought: as a share, and in words."""
+    last = study.spent[-1]
+    start = max(np.count_nonzero(study.spent <= last - max(_RECENT * last, 1)) - 1, 0)
+    if study.outcome.pareto is not None:
+        steps, volumes = study.hypervolume
+        start = steps[steps <= start][-1]
+    runs = f"The last {counted(last - study.spent[start], 'run')}"
+    if study.outcome.pareto is not None:
+        share = 1.0 - volumes[steps == start][0]
+        return share, f"{runs} brought {share:.2%} of the front's hypervolume."
+    before, after = study.best_so_far[[start, -1]]
+    if np.isnan(before):
+        return np.inf, f"{runs} brought the first feasible result."
+    gain, axis = abs(after - before), study.objectives[0]
+    subject = f"the worst {axis.label}" if study.is_robust else axis.label
+    if gain == 0.0:
+        return 0.0, f"{runs} did not improve {subject}."
+    return _share(study, gain), f"{runs} changed {subject} by {quantity(gain, axis.units)}."
+
+
+def _expected_gain(study: Inspection) -> tuple[float, str] | None:
+    gain = study.record.state.memory.get("expected gain")
+    gain = _largest_improvement(study) if gain is None else gain
+    if gain is None:
+        return None
+    share = _share(study, gain)
+    amount = quantity(gain, study.objectives[0].units) if share > 1e-12 else "nothing"
+    return share, f"The kriging models expect the best next run to gain {amount}."
+
+
+def _largest_improvement(study: Inspection) -> float | None:
+    """The largest expected improvement that is left, if kriging gives every response itself."""
+    models = {model.output.column: model for model in study.examined}
+    direct = len(study.description.blocks) == 1 and set(models) == set(range(len(study.responses)))
+    if not direct or study.is_robust or len(study.objectives) > 1 or len(study.goals.equalities):
+        return None
+    ordered = [models[column] for column in range(len(models))]
+    first = ordered[0]
+    columns = [axis.column for axis in first.inputs]
+    if None in columns or not columns:
+        return None
+    incumbent = float(study.goals.costs(study.values[study.result])[0])
+
+    def score(points: Array) -> Array:
+        mean, std = np.transpose([model.posterior.predict(points) for model in ordered], (1, 2, 0))
+        success = first.frame.log_success(first.frame.lower + first.frame.span * points)
+        return log_feasible_improvement(study.goals, mean, std, incumbent) + success
+
+    rng = np.random.default_rng(0)
+    _, scores = maximise(score, _box(study, first), rng, first.centre[None], tolerance=0.1)
+    return float(np.exp(scores[0]))
+
+
+def _box(study: Inspection, model: OutputModel) -> Box:
+    variables = study.description.variables
+    steps = np.concatenate([(v.upper - v.lower) * v.integer for v in variables])
+    return Box(np.array([steps[axis.column] for axis in model.inputs]))
+
+
+def _spread_of_minimum(study: Inspection) -> tuple[float, str] | None:
+    if study.outcome.minimum is None or not len(study.outcome.minimum.values):
+        return None
+    found = study.values[study.result, study.goals.objectives[0]]
+    gap = float(np.sqrt(np.mean((study.outcome.minimum.values - found) ** 2)))
+    amount = quantity(gap, study.objectives[0].units)
+    return _share(study, gap), f"By the kriging models, the optimum is about {amount} from this."
+
+
+def _share(study: Inspection, gain: float) -> float:
+    return gain / study.goals.scale[study.goals.objectives[0]]
