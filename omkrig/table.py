@@ -1,9 +1,12 @@
-"""Earlier data as it comes out of a file, before it is matched with any model."""
+"""Earlier data: as it comes out of a file, and as it bears on one model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from omkrig.arrays import Array
+from omkrig.network.parts import Link, Values
 
 
 @dataclass(frozen=True)
@@ -39,3 +42,35 @@ class Table:
 
     def column(self, name: str) -> Column | None:
         return next((column for column in self.columns if name in column.names), None)
+
+
+@dataclass
+class Observed:
+    """What a table says of one model's variables, each (rows, size) in the variable's own units.
+
+    `outputs` and `inputs` go by absolute name. `sources` adds to the outputs what the inputs show
+    of the outputs that they read. `independent` names the outputs that the model never computes.
+    """
+
+    table: Table
+    independent: Collection[str]
+    outputs: Values = field(default_factory=dict)
+    inputs: Values = field(default_factory=dict)
+    sources: Values = field(default_factory=dict)
+
+    def add(self, link: Link, values: Array, width: int, is_input: bool) -> None:
+        """Take in what a link reads (rows, link.size) of its source, which has `width` entries."""
+        spread = {link.source: np.full((self.table.rows, width), np.nan)}
+        link.write(spread, values)
+        new = spread[link.source]
+        old = self.sources.get(link.source, new)
+        self.sources[link.source] = fill(old, new) if is_input else fill(new, old)
+        if is_input:
+            self.inputs[link.name] = fill(values, self.inputs.get(link.name, values))
+        else:
+            self.outputs[link.source] = fill(new, self.outputs.get(link.source, new))
+
+
+def fill(values: Array, fallback: Array) -> Array:
+    """The values, with the fallback wherever they are silent."""
+    return np.where(np.isnan(values), fallback, values)

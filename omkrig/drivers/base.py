@@ -11,6 +11,7 @@ from omkrig.bridge.model import Model
 from omkrig.bridge.replica import Blueprint, Inherited, Snapshot, layout_of
 from omkrig.bridge.storage import Storage
 from omkrig.drivers import options as shared_options
+from omkrig.drivers.earlier_data import EarlierData
 from omkrig.drivers.parallel import Parallelism, worker_folders
 from omkrig.drivers.sizing import plan_runs, revise_budget
 from omkrig.errors import SetupError
@@ -31,6 +32,7 @@ from omkrig.study.progress import Progress
 from omkrig.study.record import Description, Record, State, TrueModelRun
 from omkrig.study.runners import Raised, Runner, travels, unwrap
 from omkrig.study.spool import Spool
+from omkrig.study.warm_start import add_earlier_data, useful_runs
 
 
 class KrigingDriver(BridgedDriver):
@@ -42,6 +44,7 @@ class KrigingDriver(BridgedDriver):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.outcome: Outcome | None = None
+        self._earlier_data = EarlierData()
 
     def _declare_options(self) -> None:
         shared_options.declare_search_options(self.options)
@@ -78,6 +81,9 @@ class KrigingDriver(BridgedDriver):
 
     def _block_option(self, name: str) -> Any:
         return dict(self.options.items()).get(name, [])
+
+    def _before_early_recording(self) -> None:
+        self._earlier_data.rescue(self.options["warm_start"])
 
     def _batch_size(self) -> int:
         """How many runs will be in flight at once: `batch`, or else the number of workers."""
@@ -139,6 +145,7 @@ class KrigingDriver(BridgedDriver):
             journal.catch_up()
             if parallelism.elsewhere:
                 spool.open()
+            self._earlier_data.forget()
             self._start_recording()
             outcome = self._study(model, method, journal, runner)
             spool.clear()
@@ -155,11 +162,18 @@ class KrigingDriver(BridgedDriver):
         state = record.state
         if options["seed"] is not None:
             state.seed = int(options["seed"])
+        done = [file.path for file in state.warm_start]
+        files = self._earlier_data.read(options["warm_start"], model, done)
+        if files:
+            add_earlier_data(record, network, files)
         if resumed is None:
-            sizes = plan_runs(network, options["budget"], options["initial"], self._closes, {})
-            state.budget, state.initial = sizes
+            warm, started = useful_runs(record, network), any(step.true for step in record.steps)
+            state.budget, state.initial = plan_runs(
+                network, options["budget"], options["initial"], self._closes, warm, started
+            )
         else:
-            carry_on(record, revise_budget(network, options["budget"], state, self._closes), False)
+            budget = revise_budget(network, options["budget"], state, self._closes)
+            carry_on(record, budget, more_data=bool(files))
         return record
 
     def _checked_method(self, network: Network, state: State) -> Method:

@@ -13,12 +13,18 @@ Count = int | Mapping[str, int] | None
 
 
 def plan_runs(
-    network: Network, budget: Count, initial: Count, closing: bool, warm: Mapping[str, int]
+    network: Network,
+    budget: Count,
+    initial: Count,
+    closing: bool,
+    warm: Mapping[str, int],
+    started: bool = False,
 ) -> tuple[dict[str, int], dict[str, int]]:
     """Budgets and initial sizes by family.
 
     `closing` says whether each block needs a last run at the result. `warm` counts each family's
-    runs from earlier data, which take the place of a default initial design.
+    runs from earlier data, which take the place of a default initial design. Unless that data has
+    `started` the history, two designs remain, from which the responses get their scales.
     """
     families: dict[str, list[Block]] = {}
     for block in network.blocks.values():
@@ -34,9 +40,12 @@ def plan_runs(
         inputs, known = members[0].dimension, warm.get(name, 0)
         budgets[name] = given_budget.get(name, 10 * (inputs + 2))
         default = min(max(budgets[name] // 3, inputs + 1), 2 * (inputs + 1))
-        default = -(-max(default - known, 0) // len(members)) * len(members)
+        least = 0 if started or not known else min(2, max(budgets[name] // len(members) - 1, 1))
+        default = max(-(-max(default - known, 0) // len(members)), least) * len(members)
         initials[name] = given_initial.get(name, default)
         _check(members, budgets[name], initials[name], closing and inputs > 0, known)
+    if not started and not any(initials.values()):
+        raise SetupError("`warm_start` covers no whole design in the bounds. Raise `initial`.")
     return budgets, initials
 
 

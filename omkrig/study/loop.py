@@ -233,9 +233,11 @@ class Study:
         ]
 
     def _partial(self, result: Result | None) -> list[str]:
-        """Blocks whose run at the result is earlier data with gaps, so must be made at the end."""
-        runs = self.record.steps[result.step].runs if result else {}
-        return [name for name, index in runs.items() if self.record.runs[index].partial]
+        """If the result rests on earlier data with gaps, the blocks to run afresh at the end."""
+        indices = self.record.steps[result.step].runs if result else {}
+        runs = {name: self.record.runs[index] for name, index in indices.items()}
+        gaps = any(run.partial for run in runs.values()) or len(runs) < len(self.network.blocks)
+        return [name for name, run in runs.items() if gaps and run.warm]
 
     def _rng(self) -> np.random.Generator:
         """A stream that depends only on the seed and the iteration, as resuming requires."""

@@ -1,0 +1,134 @@
+"""Matching the columns of a file with a model's variables."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.bridge.storage import Storage
+from omkrig.bridge.units import written_conversion
+from omkrig.errors import SetupError
+from omkrig.network.network import Network
+from omkrig.network.parts import Link
+from omkrig.table import Column, Observed, Table
+
+
+class Names:
+    """Every name by which a file may call a variable: declared, promoted or absolute.
+
+    People's spellings are matched too, where only one variable fits: in any letter case, with
+    spaces for underscores, and without the path of its subsystem.
+    """
+
+    def __init__(self, storage: Storage, network: Network) -> None:
+        self._storage = storage
+        self._declared = {k.name: k for k in (*network.response_links, *network.design_links)}
+        inputs = [n for n in (*storage.inputs, *storage.discrete_inputs) if storage.is_numeric(n)]
+        outputs = [*filter(storage.is_numeric, (*storage.outputs, *storage.discrete_outputs))]
+        self._absolute = {storage.label(name): name for name in (*inputs[::-1], *outputs)}
+        self._absolute |= {n: n for n in (*inputs, *outputs) if not n.startswith("_auto_ivc.")}
+        self._independent = set(filter(storage.is_independent, outputs))
+        self._loose: dict[str, list[str]] = defaultdict(list)
+        self._short: dict[str, list[str]] = defaultdict(list)
+        for name in {**self._absolute, **self._declared}:
+            self._loose[_fold(name)].append(name)
+        for name in self._declared:
+            self._short[_fold(name.rpartition(".")[2])].append(name)
+
+    def recognise(self, name: str, units: str | None) -> int:
+        """0 for a name that the model lacks, 1 for one that it has, 2 if the units suit it too."""
+        matches = self._matches(name)
+        if not matches:
+            return 0
+        target = self._link(matches[0], declared=True).units
+        return 1 + ((units is None or bool(target)) and bool(written_conversion(units, target)))
+
+    def observe(self, table: Table) -> Observed:
+        """What a table says of this model. Raises `SetupError` if it can be read in two ways."""
+        groups: dict[str, list[Column]] = defaultdict(list)
+        for column in table.columns:
+            if name := self._name_of(column, table.declared):
+                groups[name].append(column)
+        observed = Observed(table, self._independent)
+        for name, columns in groups.items():
+            link = self._link(name, table.declared and self._means_declared(name, columns))
+            values = self._assemble(name, link, columns, table)
+            is_input = link.name in self._storage.connections
+            width = len(self._storage.get(link.source))
+            observed.add(link, values, width, is_input)
+        return observed
+
+    def _matches(self, name: str) -> list[str]:
+        if name in self._declared or name in self._absolute:
+            return [name]
+        return self._loose.get(_fold(name)) or self._short.get(_fold(name)) or []
+
+    def _name_of(self, column: Column, by_hand: bool) -> str | None:
+        if not by_hand:
+            return next((name for name in column.names if name in self._absolute), None)
+        matches = self._matches(column.names[0])
+        if len(matches) > 1:
+            raise SetupError(f"The column '{column.names[0]}' fits {matches}. Name one exactly.")
+        return matches[0] if matches else None
+
+    def _link(self, name: str, declared: bool) -> Link:
+        if name in self._declared and (declared or name not in self._absolute):
+            return self._declared[name]
+        absolute = self._absolute[name]
+        if absolute in self._storage.connections:
+            return self._storage.link(absolute)
+        return self._storage.whole(absolute)
+
+    def _means_declared(self, name: str, columns: Sequence[Column]) -> bool:
+        """Whether the columns hold just the entries that `indices` picked, counted from zero."""
+        if name not in self._declared or name not in self._absolute:
+            return name in self._declared
+        size, whole = self._declared[name].size, self._link(name, declared=False).size
+        entries = {column.entry for column in columns}
+        if entries == {None}:
+            return size < whole and columns[0].values.shape[1] == size
+        return size < whole and entries == {(index,) for index in range(size)}
+
+    def _assemble(self, name: str, link: Link, columns: Sequence[Column], table: Table) -> Array:
+        """The columns as one array (rows, link.size), in the link's units."""
+        assembled = np.full((table.rows, link.size), np.nan)
+        usual = self._declared[name].units if table.declared and name in self._declared else None
+        for column in columns:
+            written = column.units or usual
+            if (conversion := written_conversion(written, link.units)) is None:
+                raise SetupError(
+                    f"'{name}' is given in '{written}', which cannot be converted to "
+                    f"'{link.units}'. Write the units as OpenMDAO does."
+                )
+            entries = self._entries(name, link, column)
+            values, old = (column.values + conversion[1]) * conversion[0], assembled[:, entries]
+            both = ~np.isnan(values) & ~np.isnan(old)
+            if table.declared and not np.allclose(values[both], old[both], 1e-4, 0.0):
+                raise SetupError(f"Two columns give different values for '{name}'. Remove one.")
+            assembled[:, entries] = np.where(np.isnan(values), old, values)
+        return assembled
+
+    def _entries(self, name: str, link: Link, column: Column) -> Array:
+        size = column.values.shape[1]
+        if column.entry is None and (size == link.size or np.isnan(column.values).all()):
+            return np.arange(size)
+        if column.entry is None or size != 1:
+            raise SetupError(
+                f"'{name}' has {link.size} entries in the model, but {size} in a row of the file."
+                + (f" Use a column for each: {name}[0], {name}[1], ..." if size == 1 else "")
+            )
+        meta = self._storage.outputs.get(link.source, {})
+        shape = (link.size,) if len(column.entry) == 1 else meta.get("shape", (link.size,))
+        try:
+            return np.arange(link.size).reshape(shape)[column.entry].reshape(1)
+        except (IndexError, ValueError):
+            raise SetupError(
+                f"'{name}' has no entry {list(column.entry)}: its shape is {shape}, and entries "
+                "count from 0."
+            ) from None
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).casefold()

@@ -1,0 +1,50 @@
+"""A journal's runs as a table, by which a study of another kind or model can use them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.network.parts import Link
+from omkrig.network.space import slices
+from omkrig.study.record import Record
+from omkrig.table import Column, Table
+
+
+def journal_table(record: Record) -> Table:
+    """A row per run: its design, its block's variables, and the responses if those are true."""
+    description, runs = record.description, record.runs
+    looped = any(step.proposal.assumed.keys() - set(step.predicted) for step in record.steps)
+    responses = np.full((len(runs), sum(item.size for item in description.responses)), np.nan)
+    # A loop is swept once at assumed values, so its responses are not those of the coupled model.
+    for step in [] if looped else record.steps:
+        for index in step.runs.values():
+            if step.true and np.array_equal(runs[index].design, step.proposal.design):
+                responses[index] = step.responses
+    width = sum(variable.size for variable in description.variables)
+    designs = np.reshape([run.design for run in runs], (len(runs), width))
+    columns = list(_entries(description.design_links, designs))
+    columns += _entries(description.response_links, responses)
+
+    for block in description.blocks:
+        links = (*block.inputs, *block.outputs)
+        values = np.full((len(runs), sum(link.size for link in links)), np.nan)
+        for row, run in enumerate(runs):
+            if run.block == block.name:
+                values[row] = np.concatenate([run.inputs, run.outputs])
+        names = [[link.name] for link in block.inputs] + [*map(_names, block.outputs)]
+        spans = slices([link.size for link in links])
+        for link, aliases, span in zip(links, names, spans, strict=True):
+            columns.append(Column(aliases, values[:, span], link.units))
+    failed = {row: run.failure for row, run in enumerate(runs) if run.failure}
+    return Table(len(runs), columns, failed, block=dict(enumerate(run.block for run in runs)))
+
+
+def _entries(links: Sequence[Link], values: Array) -> Iterator[Column]:
+    entries = [(link, int(index)) for link in links for index in link.indices]
+    for position, (link, index) in enumerate(entries):
+        yield Column(_names(link), values[:, [position]], link.units, entry=(index,))
+
+
+def _names(link: Link) -> list[str]:
+    return [link.name] if link.source.startswith("_auto_ivc.") else [link.source, link.name]

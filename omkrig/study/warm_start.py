@@ -1,0 +1,152 @@
+"""Entering earlier data into a study's record, as runs and as the iterations that they make up."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.errors import SetupError
+from omkrig.methods.evidence import WARM, Proposal, Step, best_step, calibrate
+from omkrig.network.network import Network
+from omkrig.network.parts import Block, Run, Values, gather
+from omkrig.network.trace import trace
+from omkrig.study.record import Record, WarmStartFile
+from omkrig.study.warm_rows import Rows
+from omkrig.table import Observed
+
+# Features that differ by less than this share of their size are the same, to a file's six digits.
+_ROUNDING = 1e-5
+_MOST_REASONS = 8
+
+
+def add_earlier_data(record: Record, network: Network, files: Mapping[str, Observed]) -> None:
+    """Add the files' runs, and a step for each design within the bounds that they fully cover."""
+    rows = {path: Rows(network, observed) for path, observed in files.items()}
+    found = {
+        (path, row): rows[path].runs(row) for path in files for row in range(files[path].table.rows)
+    }
+    reasons = _add_runs(record, network, found)
+    for path, observed in files.items():
+        skipped = Counter(why for (source, _), why in reasons.items() if source == path)
+        count = observed.table.rows
+        summary = WarmStartFile(path, count, count - skipped.total(), _abridged(skipped))
+        if all(isinstance(found[path, row], str) for row in range(count)):
+            raise SetupError(
+                f"`warm_start` can use nothing in {summary}. A row needs the varied inputs and "
+                "the needed outputs of a block, under the model's names."
+            )
+        record.state.warm_start.append(summary)
+
+    finder, known = _Finder(network, record.runs), len(record.steps)
+    designs = {step.proposal.design.tobytes() for step in record.steps if not step.predicted}
+    for (path, row), runs in found.items():
+        design = rows[path].designs[row]
+        if not isinstance(runs, str) and design.tobytes() not in designs:
+            values = {name: v[[row if len(v) > 1 else 0]] for name, v in rows[path].values.items()}
+            if step := _step(network, finder, design, values):
+                designs.add(design.tobytes())
+                record.steps.append(step)
+    _add_leaders(record, network, known)
+
+
+def useful_runs(record: Record, network: Network) -> Counter[str]:
+    """By family, the successful runs from earlier data that lie in the range to be searched."""
+    counts: Counter[str] = Counter()
+    for run in record.runs:
+        block = network.blocks[run.block]
+        features, slack = block.features(run.design, run.inputs), 0.1 * (block.upper - block.lower)
+        outside = (features < block.lower - slack) | (features > block.upper + slack)
+        counts[block.family] += run.warm and run.failure is None and not outside.any()
+    return counts
+
+
+def _add_runs(
+    record: Record, network: Network, found: Mapping[tuple[str, int], list[Run] | str]
+) -> dict[tuple[str, int], str]:
+    """Returns why each row that added nothing did not."""
+
+    def key(run: Run) -> Hashable:
+        block = network.blocks[run.block]
+        return block.family, (block.features(run.design, run.inputs) + 0.0).tobytes()
+
+    taken = {key(run) for run in record.runs}
+    offered = [run for runs in found.values() if not isinstance(runs, str) for run in runs]
+    succeeded = {key(run) for run in offered if run.failure is None}
+    reasons = {}
+    for place, runs in found.items():
+        before = len(record.runs)
+        for run in [] if isinstance(runs, str) else runs:
+            if key(run) not in taken and (run.failure is None or key(run) not in succeeded):
+                taken.add(key(run))
+                record.runs.append(run)
+        if len(record.runs) == before:
+            reasons[place] = runs if isinstance(runs, str) else "repeats another run"
+    return reasons
+
+
+def _abridged(reasons: Counter[str]) -> dict[str, int]:
+    kept = dict(reasons.most_common(_MOST_REASONS))
+    rest = reasons.total() - sum(kept.values())
+    return kept | ({"other reasons": rest} if rest else {})
+
+
+class _Finder:
+    """Finds a family's run at given features, to within the rounding of a file."""
+
+    def __init__(self, network: Network, runs: list[Run]) -> None:
+        self.runs = runs
+        self._families = {}
+        for family, (block, *_) in network.families.items():
+            indices = [i for i, r in enumerate(runs) if network.blocks[r.block].family == family]
+            features = np.array([block.features(runs[i].design, runs[i].inputs) for i in indices])
+            features = features.reshape(len(indices), block.dimension)
+            spread = np.ptp(features, axis=0) if indices else np.zeros(block.dimension)
+            self._families[family] = indices, features, np.abs(features) + spread + 1e-300
+
+    def find(self, block: Block, features: Array) -> int | None:
+        indices, known, size = self._families[block.family]
+        gaps = np.max(np.abs(known - features) / size, axis=1, initial=0.0)
+        return indices[np.argmin(gaps)] if indices and gaps.min() <= _ROUNDING else None
+
+
+def _step(network: Network, finder: _Finder, design: Array, values: Values) -> Step | None:
+    """The design as an iteration, if every block has a run where the design takes it."""
+    space = network.space
+    assumed = {loop.name: gather(loop.unknowns, values, 1)[0] for loop in network.feedback}
+    if not space.contains(design) or (space.integer & (design != np.round(design))).any():
+        return None
+    if not all(np.isfinite(unknowns).all() for unknowns in assumed.values()):
+        return None
+    used: dict[str, int] = {}
+
+    def lookup(block: Block, inputs: Array) -> Run | None:
+        if (index := finder.find(block, block.features(design, inputs))) is None:
+            return None
+        used[block.name] = index
+        return finder.runs[index]
+
+    blocks = tuple(block.name for block in network.active)
+    traced = trace(network, design, blocks, assumed, lookup)
+    converged = all(
+        np.allclose(gather(loop.unknowns, traced.values, 1)[0], assumed[loop.name], 10 * _ROUNDING)
+        for loop in network.feedback
+    )
+    if traced.wanted or not converged:
+        return None
+    responses = network.responses(traced.values)[0]
+    return Step(Proposal(design, blocks, WARM, assumed), responses, used, (), traced.failure)
+
+
+def _add_leaders(record: Record, network: Network, known: int) -> None:
+    """The best step so far after each new one. The method has its say once the study starts."""
+    steps = record.steps
+    if len(steps) == known:
+        return
+    values = np.array([np.where(step.true, step.responses, np.nan) for step in steps])
+    places = np.argsort(calibrate(network.goals, steps).ranking(values))
+    leader = int(np.argmin(places[: known + 1]))
+    for index in range(known, len(steps)):
+        leader = index if places[index] < places[leader] else leader
+        record.leaders.append(leader)
+    record.state.result = best_step(network.goals, steps)
