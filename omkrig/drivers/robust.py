@@ -1,6 +1,6 @@
 """RobustEGODriver."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -15,12 +15,16 @@ from omkrig.bridge.uncertain import convert, first_cause, overlap, read_uncertai
 from omkrig.drivers.base import KrigingDriver
 from omkrig.errors import SetupError, suggest
 from omkrig.methods.base import Method, Settings
+from omkrig.methods.evidence import Evidence
 from omkrig.methods.robust.deviations import Deviations, Tolerances
-from omkrig.methods.robust.method import RobustEGO
+from omkrig.methods.robust.method import WCEI, RobustEGO
 from omkrig.network.network import Network
 from omkrig.network.parts import Link
 from omkrig.network.space import Space, Variable
+from omkrig.study.journal import Journal
+from omkrig.study.outcome import Outcome
 from omkrig.study.record import Description
+from omkrig.study.runners import Runner
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class RobustEGODriver(KrigingDriver):
         super().__init__(**options)
         self._uncertain: dict[str, tuple[Any, Any, str | None]] = {}
         self._declared: list[_Tolerance] = []
+        self._learnt: tuple[RobustEGO, Evidence] | None = None
 
     def _declare_options(self) -> None:
         super()._declare_options()
@@ -122,6 +127,27 @@ class RobustEGODriver(KrigingDriver):
                 raise SetupError(f"'{known}' has two tolerances. Give it one.")
         amount = value if share is None else share
         self._declared.append(_Tolerance(names, amount, share is not None, norm, units))
+
+    def estimate_yield(self, design: Mapping[str, ArrayLike]) -> float:
+        """The share of uniform deviations of any design that meet the constraints, by kriging.
+
+        It uses the models of the finished study, and makes no run. `design` is by name, in declared
+        units, as in `outcome.design`. A variable that it leaves out is as in the result.
+        """
+        if self._learnt is None or self.outcome is None or self.outcome.worst_case is None:
+            raise SetupError("There are no kriging models to estimate from. Call run_driver first.")
+        method, evidence = self._learnt
+        inputs, bounds = method.space.start.copy(), self._tolerances
+        for name, value in {**self.outcome.design, **design}.items():
+            if name not in self.outcome.design:
+                raise SetupError(
+                    f"'{name}' is not a design variable. {suggest(name, self.outcome.design)}"
+                )
+            span = method.space.columns[name]
+            inputs[span] = entries = spread_over(value, span.stop - span.start, f"'{name}'")
+            if not np.allclose(entries, np.clip(entries, bounds.lower[span], bounds.upper[span])):
+                raise SetupError(f"'{name}' is outside its bounds, where the models know nothing.")
+        return method.yield_at(inputs, evidence)
 
     def _variables(self, storage: Storage) -> list[tuple[Variable, Link]]:
         pairs = super()._variables(storage)
@@ -210,4 +236,11 @@ class RobustEGODriver(KrigingDriver):
             )
         options, deviations = self.options, Deviations(network.space, self._tolerances)
         caution, settle = float(options["caution"]), float(options["settle"])
-        return RobustEGO(network, settings, deviations, options["method"], caution, settle)
+        kind = WCEI if options["method"] == "wcei" else RobustEGO
+        return kind(network, settings, deviations, caution, settle)
+
+    def _study(self, model: Model, method: Method, journal: Journal, runner: Runner) -> Outcome:
+        assert isinstance(method, RobustEGO)
+        outcome, record = super()._study(model, method, journal, runner), journal.record
+        self._learnt = method, Evidence(record.runs, record.steps, [], {}, record.state.memory)
+        return outcome

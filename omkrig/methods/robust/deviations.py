@@ -83,7 +83,7 @@ class Deviations:
         return inside
 
     def scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Deviations (≤ count, k) to start from: mostly on the rim, where worst cases tend to be."""
+        """Deviations (≤ count, k) to start from: mostly on the rim, as worst cases are."""
         stretch = np.array([1e9, 2.0, 1.1])[np.arange(count) % 3, None]
         signed = np.clip(stretch * rng.uniform(-1.0, 1.0, (count, self.box.dimension)), -1.0, 1.0)
         for axes in self._balls:

@@ -12,6 +12,7 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
 from omkrig.methods.robust.cuts import descend, following_cuts, known_cuts
+from omkrig.methods.robust.screen import Screen
 from omkrig.methods.robust.surface import Surface
 from omkrig.methods.robust.worst import (
     FAIR,
@@ -31,40 +32,6 @@ Criterion = Callable[[Array, Array], Array]
 _SCREENING_PENALTY = 10.0
 _SCREENING_DEVIATIONS = 16
 _CHECKED_AT_ONCE = 6
-
-
-class Screen:
-    """Candidate designs (N, D), with the worst that each side (N, K) has shown for them so far."""
-
-    def __init__(self, surface: Surface, designs: Array, deviations: Array) -> None:
-        self.designs = designs
-        self._surface = surface
-        self._tried = deviations[:0]
-        self.worst = np.full((len(designs), len(surface.guarded)), -np.inf)
-        self._causes = np.zeros(self.worst.shape, dtype=int)
-        self.try_on_all(deviations)
-
-    def try_on_all(self, deviations: Array) -> None:
-        values = self._surface.mean(self.designs[:, None], deviations)
-        worse = values.max(axis=1) > self.worst
-        self._causes[worse] = len(self._tried) + values.argmax(axis=1)[worse]
-        self.worst = np.maximum(self.worst, values.max(axis=1))
-        self._tried = np.vstack([self._tried, deviations])
-
-    def replace_first(self, assessment: Assessment) -> None:
-        """Put an assessed design in the place of the first candidate."""
-        if not np.array_equal(assessment.design, self.designs[0]):
-            self.designs[0] = assessment.design
-            self._tried = np.vstack([self._tried, assessment.peaks[:, 0]])
-            values = self._surface.mean(assessment.design, self._tried)
-            self.worst[0], self._causes[0] = values.max(axis=0), values.argmax(axis=0)
-
-    def std(self) -> Array:
-        """The standard deviation (N, K) of each side at its own worst case."""
-        count, rows = len(self._tried), np.arange(len(self.designs))[:, None]
-        pairs, which = np.unique(rows * count + self._causes, return_inverse=True)
-        std = self._surface.predict(self.designs[pairs // count], self._tried[pairs % count])[1]
-        return std[which.reshape(self.worst.shape), np.arange(self.worst.shape[1])]
 
 
 class MinMax:
@@ -113,12 +80,16 @@ class MinMax:
         effort, rounds = (THOROUGH, 8) if thorough else (self._effort(history[0]), 2)
         best = self.polish(history[0], effort, rounds)
         screen = self.screen(np.vstack([best.design, history[1:]]), size=3 if thorough else 1)
-        merit = screen.worst[:, 0] + _SCREENING_PENALTY * violation(screen.worst)
+        worst = screen.worst
+        if thorough:
+            worst = worst + self.caution * self.surface.guarded * screen.moments()[1]
+        merit = worst[:, 0] + _SCREENING_PENALTY * violation(worst)
+        promising = merit.min() < best.merit - effort.tolerance
         rival = best.design
-        for _ in range(8 if thorough else 1):
+        for turn in range(8 if thorough else int(promising or self._rng.random() < 0.5)):
             # Now and then this gives a basin its turn that is deep but too narrow to screen well.
             apart = self._rng.uniform(0.05, 0.25) * np.sqrt(self.box.dimension)
-            if merit.min() > best.merit - effort.tolerance or rival is not best.design:
+            if turn or not promising:
                 merit[clearance(screen.designs, rival[None]) < apart] = np.inf
             rival = screen.designs[merit.argmin()]
             cuts = known_cuts(self.surface, rival, self.trials, self.caution)
@@ -160,7 +131,7 @@ class MinMax:
     def maximise(self, screen: Screen, criterion: Criterion) -> tuple[Array, float]:
         """The candidate (D,) that scores best once its own worst cases are known, and its score."""
         checked = np.arange(len(screen.designs)) == 0
-        scores = criterion(screen.worst, screen.std())
+        scores = criterion(*screen.moments())
         for _ in range(2):
             order = np.argsort(-scores, kind="stable")
             if checked[order[0]]:
@@ -170,7 +141,7 @@ class MinMax:
             self._recent = np.vstack([self._worst_deviations(found), self._recent])
             screen.try_on_all(self._worst_deviations(found))
             checked[leaders] = True
-            scores = criterion(screen.worst, screen.std())
+            scores = criterion(*screen.moments())
         best = np.flatnonzero(checked)[scores[checked].argmax()]
         return screen.designs[best], float(scores[best])
 

@@ -11,6 +11,7 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
 from omkrig.methods.robust.deviations import Deviations
+from omkrig.methods.scores import quasi_normals
 from omkrig.network.goals import Goals
 from omkrig.network.predictor import Predictor
 
@@ -18,6 +19,7 @@ from omkrig.network.predictor import Predictor
 _UNDEFINED = 1e6
 # A move across the whole box, deeper into a failing region, counts as this much violation.
 _FAILURE_WEIGHT = 0.05
+_DRAWS = 24
 
 
 class Sides:
@@ -62,11 +64,12 @@ class Surface:
     deviations: Deviations
     succeeded: Array
     failed: Array
+    wary: bool = False
 
     @cached_property
     def guarded(self) -> Array:
-        """Which sides (K,) must hold by a margin: all but the objective and the equalities."""
-        guarded = np.append(False, ~self.sides.equalities[1:])
+        """Which sides (K,) get a margin: the inequalities, and the objective if `wary`."""
+        guarded = np.append(self.wary, ~self.sides.equalities[1:])
         return np.append(guarded, True) if len(self.failed) else guarded
 
     def mean(self, designs: Array, deviations: Array) -> Array:
@@ -75,6 +78,23 @@ class Surface:
     def predict(self, designs: Array, deviations: Array) -> tuple[Array, Array]:
         """Mean and standard deviation."""
         return self._moments(designs, deviations, with_std=True)
+
+    def hopes(self, designs: Array, deviations: Array) -> tuple[Array, Array]:
+        """As `predict` for (n, D) and (n, k), with the objective's fitted to its lower tail.
+
+        A cheap rest that squares a block's output has a large variance wherever that output is
+        large. To first order it would seem to promise values that it can never take.
+        """
+        mean, std = self.predict(designs, deviations)
+        if len(self.predictor.network.downstream) > 1:
+            points = self.deviations.points(designs, deviations)
+            normals = quasi_normals(_DRAWS, self.predictor.target_count, np.random.default_rng(0))
+            draws = np.sort(self.sides.of(self.predictor.draws(points, normals))[..., 0], axis=1)
+            lowest, quartile = np.sort(normals[:, 0])[[0, _DRAWS // 4]]
+            tail = (draws[:, _DRAWS // 4] - draws[:, 0]) / (quartile - lowest)
+            thin = tail < 0.5 * std[:, 0]
+            mean[thin, 0], std[thin, 0] = (draws[:, 0] - lowest * tail)[thin], tail[thin]
+        return mean, std
 
     def cautious(self, designs: Array, deviations: Array, caution: float) -> Array:
         """The mean, with `caution` standard deviations added to each guarded side."""

@@ -9,11 +9,12 @@ from omkrig.arrays import Array
 from omkrig.methods.evidence import Step, storable
 from omkrig.methods.robust.minmax import MinMax
 from omkrig.methods.robust.surface import Surface
-from omkrig.methods.robust.worst import THOROUGH, assess
+from omkrig.methods.robust.worst import FAIR, THOROUGH, assess
 
 # A true run is the worst case if the surrogate finds none worse by this share of the side's spread.
 _CONFIRMED = 1e-4
 _YIELD_DRAWS = 10_000
+_NOMINAL_CAUTION = 3.0
 
 
 @storable
@@ -38,13 +39,15 @@ class YieldEstimate:
     """The share of uniformly drawn deviations that meet all constraints, on the surrogate.
 
     `robust` is that of the result. `nominal` is that of `nominal_design`, the optimum if nothing
-    deviates, whose objective is `nominal_objective` as designed and `nominal_worst` at worst.
+    deviates, as far as the runs reveal it. Its objective is predicted to be `nominal_objective`
+    ± `nominal_std` as designed, and `nominal_worst` at worst.
     """
 
     robust: float
     nominal: float
     nominal_design: dict[str, Array]
     nominal_objective: float
+    nominal_std: float
     nominal_worst: float
 
 
@@ -134,23 +137,34 @@ class Verdict:
                 self.responses[side] = steps[index].responses[sides.columns[side]]
 
 
-def estimate_yield(search: MinMax, design: Array, rng: np.random.Generator) -> YieldEstimate:
-    """The yield of a design (D,), beside that of the surrogate's nominal optimum."""
+def estimate_yield(search: MinMax, design: Array, best_run: Array) -> YieldEstimate:
+    """The yield of a design (D,), beside that of the surrogate's nominal optimum.
+
+    No run was spent on that optimum, and a global search would be lured to where there are none.
+    So it is sought only from the design, and from `best_run` (D,).
+    """
     surface, deviations = search.surface, search.surface.deviations
     exact = replace(surface, deviations=deviations.switched_off())
-    plain = MinMax(exact, search.known[:0], 0.0, rng)
-    optimum, _ = plain.optimum(design[None], thorough=True)
-    (exposed,) = assess(surface, optimum.design[None], search.trials, 0.0, THOROUGH)
-    draws = deviations.uniform(_YIELD_DRAWS, rng)
-    unit = surface.sides.signs[0] * surface.sides.scale[0]
+    plain = MinMax(exact, search.known[:0], 0.0, np.random.default_rng(0))
+    optima = [plain.polish(start, FAIR, 2) for start in (design, best_run)]
+    mean, std = surface.predict(np.array([found.design for found in optima]), deviations.nominal)
+    best = np.argmin([found.merit for found in optima] + _NOMINAL_CAUTION * std[:, 0])
+    nominal, sides = optima[best].design, surface.sides
+    (exposed,) = assess(surface, nominal[None], search.trials, 0.0, FAIR)
     return YieldEstimate(
-        _share_feasible(surface, design, draws),
-        _share_feasible(surface, optimum.design, draws),
-        surface.predictor.network.space.named(deviations.nominal_inputs(optimum.design)),
-        float(optimum.cost * unit),
-        float(exposed.cost * unit),
+        share_feasible(surface, design),
+        share_feasible(surface, nominal),
+        surface.predictor.network.space.named(deviations.nominal_inputs(nominal)),
+        float(mean[best, 0] * sides.signs[0] * sides.scale[0]),
+        float(std[best, 0] * sides.scale[0]),
+        float(exposed.cost * sides.signs[0] * sides.scale[0]),
     )
 
 
-def _share_feasible(surface: Surface, design: Array, draws: Array) -> float:
-    return float((surface.mean(design, draws)[:, surface.guarded] <= 0.0).all(axis=1).mean())
+def share_feasible(surface: Surface, design: Array) -> float:
+    """The share of a design's (D,) deviations that are predicted to meet every inequality."""
+    if not surface.guarded[1:].any():
+        return 1.0
+    draws = surface.deviations.uniform(_YIELD_DRAWS, np.random.default_rng(0))
+    constraints = surface.mean(design, draws)[:, 1:][:, surface.guarded[1:]]
+    return float((constraints <= 0.0).all(axis=1).mean())

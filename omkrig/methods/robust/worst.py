@@ -52,6 +52,11 @@ class Assessment:
         return float(violation(self.worst))
 
     @property
+    def robust(self) -> bool:
+        """Whether the constraints hold, give or take a search that was cut short."""
+        return self.violation < 1e-3
+
+    @property
     def merit(self) -> float:
         return merit_of(self.cost, self.violation)
 

@@ -1,0 +1,83 @@
+"""RobustEGODriver, with each result judged by its brute-force worst case on the true function."""
+
+from functools import partial
+
+import numpy as np
+
+import omkrig
+from benchmarks.harness import Plan, median, print_header, print_row, solve
+from benchmarks.problems.robust import PROBLEMS
+from benchmarks.references import smes as smes_reference
+from cases import smes
+
+FOUR_DIMENSIONS = [name for name, spec in PROBLEMS.items() if spec.size == 2 and not spec.ball]
+# Problem, budget, seeds.
+ROWS = [
+    *((name, budget, 100) for budget in (50, 150) for name in FOUR_DIMENSIONS),
+    ("f7", 200, 10),
+    ("f7", 450, 10),
+    ("P5", 65, 100),
+]
+SMES_OPTIMUM = 0.138716  # from `python -m benchmarks.references.smes`
+SMES_BUDGET = 277
+METHODS = ("ei-ed", "wcei")
+
+
+def study(name: str, budget: int, seed: int) -> tuple[float, ...]:
+    spec = PROBLEMS[name]
+    outcome, seconds = solve(spec.problem(), spec.driver(budget=budget), seed)
+    return _row(spec.worst_case(outcome.design["c"]), spec.optimum, outcome, seconds)
+
+
+def smes_study(method: str, expensive: list[str], seed: int) -> tuple[float, ...]:
+    driver = omkrig.RobustEGODriver(budget=SMES_BUDGET, method=method, expensive=expensive)
+    driver.add_tolerance(smes.THREE_PARAMETERS, share=smes_reference.TOLERANCE)
+    outcome, seconds = solve(smes.build(), driver, seed)
+    design = np.concatenate([outcome.design[name] for name in smes.THREE_PARAMETERS])
+    return _row(smes_reference.worst_case(design, levels=5), SMES_OPTIMUM, outcome, seconds)
+
+
+def yield_study(seed: int) -> list[list[float]]:
+    """For P5's nominal and robust optimum: x, y, worst objective, estimated and true yield."""
+    spec = PROBLEMS["P5"]
+    driver = spec.driver(budget=65)
+    nominal, _ = solve(spec.problem(), omkrig.EGODriver(budget=65), seed)
+    robust, _ = solve(spec.problem(), driver, seed)
+    return [
+        [*c, spec.worst_case(c)[0], driver.estimate_yield({"c": c}), spec.true_yield(c)]
+        for c in (nominal.design["c"], robust.design["c"])
+    ]
+
+
+def main(plan: Plan) -> None:
+    columns = "Budget", "Within 1%", "Mean excess", "Largest", "Infeasible", "Median runs"
+    print_header("Problem", *columns, "ms a run")
+    for name, budget, seeds in ROWS:
+        if plan.wants(f"{name} at {budget}"):
+            _print(name, budget, plan.over_seeds(partial(study, name, budget), seeds))
+    for label, expensive in (("field as a block", ["field"]), ("black box", [])):
+        for method in METHODS:
+            if plan.wants(name := f"SMES, {label}, {method}"):
+                rows = plan.over_seeds(partial(smes_study, method, expensive), 5)
+                _print(name, SMES_BUDGET, rows)
+    if plan.wants("yield"):
+        print()
+        print_header("P5, medians", "x", "y", "Worst objective", "Estimated yield", "True yield")
+        medians = np.median(plan.over_seeds(yield_study, 5), axis=0)
+        for label, (x, y, worst, *shares) in zip(("nominal", "robust"), medians, strict=True):
+            print_row(label, f"{x:.4f}", f"{y:.4f}", f"{worst:.4g}", *(f"{s:.1%}" for s in shares))
+
+
+def _row(
+    worst: np.ndarray, optimum: float, outcome: omkrig.Outcome, seconds: float
+) -> tuple[float, ...]:
+    """The relative excess over the optimum, any violation at all, the runs, and seconds a run."""
+    runs = max(outcome.runs.values())
+    return (worst[0] - optimum) / abs(optimum), float((worst[1:] > 0).any()), runs, seconds / runs
+
+
+def _print(name: str, budget: int, rows: list[tuple[float, ...]]) -> None:
+    excess, infeasible, runs, seconds = np.array(rows).T
+    hits = f"{((np.abs(excess) <= 0.01) & (infeasible == 0)).sum()}/{len(rows)}"
+    cells = hits, f"{excess.mean():.3%}", f"{excess.max():.3%}", int(infeasible.sum()), median(runs)
+    print_row(name, budget, *cells, f"{1e3 * seconds.mean():.0f}")
