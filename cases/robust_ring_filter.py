@@ -125,13 +125,13 @@ def compare(designs: dict[str, list[float]], figure: Any) -> None:
             axes.set(xlabel="width error, µm", ylabel=f"{name.replace('_', ' ')}, {FIGURES[name]}")
     limit = ring_filter.MIN_EXTINCTION_RATIO
     panels["extinction_ratio"].axhline(limit, color="black", linestyle="--", label="lower limit")
-    panels["extinction_ratio"].legend()
+    figure.legend(*panels["extinction_ratio"].get_legend_handles_labels(), loc="outside right")
     figure.suptitle("Ring filter; the bands span the thickness errors")
 
 
 def main() -> None:
     arguments = common.argument_parser("robust_ring_filter", __doc__, budget=50).parse_args()
-    figure, designs = common.new_figure(8.0, 3.8), {}
+    figure, designs = common.new_figure(9.0, 3.6), {}
     for label, folder in (("nominal", arguments.output / "nominal"), ("robust", arguments.output)):
         study = driver(label == "robust", budget=arguments.budget, seed=arguments.seed)
         outcome = common.optimise(build(), study, folder)

@@ -1,0 +1,57 @@
+"""Each script, run as a user would with a tiny budget, against its simulator called directly."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import openmdao.api as om
+import pytest
+
+from cases.physics import die_press, gear_pump, ring_filter, waveguide
+
+
+@pytest.fixture
+def run_case(monkeypatch):
+    """Runs a script, checks its picture, and returns a reader of the result's values."""
+
+    def run(name, picture, *flags):
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        importlib.import_module(f"cases.{name}").main()
+        folder = Path("results", name)
+        assert (folder / picture).read_bytes().startswith(b"\x89PNG")
+        result = om.CaseReader(folder / "cases.sql").get_cases("driver")[-1]
+        return lambda *names: np.concatenate([result[name] for name in names])
+
+    return run
+
+
+def test_serial_ring_filter(run_case):
+    result = run_case("serial_ring_filter", "spectrum.png", "--budget", "12")
+    width, *gaps, length = result("width", "gap1", "gap2", "gap3", "length")
+    couplers = [waveguide.coupler(waveguide.Strip(width), gap) for gap in gaps]
+    ratios = [
+        ring_filter.power_coupling(c.beat_length, c.zero_length_coupling, length) for c in couplers
+    ]
+    assert result("objective") == pytest.approx(ring_filter.serial_objective(ratios))
+
+
+def test_robust_ring_filter(run_case, capsys):
+    result = run_case("robust_ring_filter", "errors.png", "--budget", "7")
+    port = ring_filter.simulate_single_ring(*result("width", "gap", "length"))
+    assert result("bandwidth") == pytest.approx(port.bandwidth)
+    assert capsys.readouterr().out.count("worst of 27 errors") == 2
+
+
+@pytest.mark.parametrize(
+    "flags", ["--budget 7", "--budget 12 --black-box --dual", "--budget 7 --black-box --robust"]
+)
+def test_die_press(run_case, flags):
+    result = run_case("die_press", "dies.png", *flags.split())
+    flux = die_press.flux_density(result(*die_press.NAMES))
+    assert result("W") == pytest.approx(die_press.mismatch(flux))
+
+
+def test_gear_pump(run_case):
+    result = run_case("gear_pump", "pump.png", "--budget", "8", "--workers", "1")
+    assert result("flow") == pytest.approx(gear_pump.mean_flow(result(*gear_pump.NAMES)))
