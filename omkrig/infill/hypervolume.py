@@ -30,7 +30,7 @@ class OpenRegion:
 
     @classmethod
     def below(cls, front: Array, reference: Array, floor: Array | float = -np.inf) -> "OpenRegion":
-        """For a front (n, m) that lies between `floor` (m,), where the region ends, and `reference`.
+        """For a front (n, m). The region reaches from `floor` (m,) up to `reference` (m,).
 
         There is one box under each local upper bound (Lacour, Klamroth and Fonseca). Beyond three
         objectives only the `MOST_BOXES` largest are kept, so they may cover less than all.

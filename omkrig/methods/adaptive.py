@@ -14,6 +14,8 @@ from omkrig.network.predictor import Predictor
 
 # How fast the recent error forgets: the thesis's α.
 _FORGETTING = 0.2
+# Expected improvement is scaled by no less than this share of the objective's scale.
+_NOTABLE_GAIN = 0.1
 # The fixed decay goes from the first weight to the last over the runs after the initial design.
 _FIRST_WEIGHT, _LAST_WEIGHT = 4.0, 0.25
 
@@ -49,7 +51,10 @@ class AdaptiveEGO(EGO):
         widest, _ = maximise(lambda x: log_terms(x)[1], self.box, rng, anchors[:0], tolerance=0.01)
         peaks = np.vstack([points[0], widest[0]])
         weights = [1.0, max(self.weight(goals, evidence), 1e-300)]
-        offsets = (np.log(weights) - log_terms(peaks).max(axis=1))[:, None]
+        tops = log_terms(peaks).max(axis=1)
+        # Scaled by its own peak, even a negligible improvement would outbid all exploration.
+        tops[0] = max(tops[0], np.log(_NOTABLE_GAIN * goals.scale[goals.objectives[0]]))
+        offsets = (np.log(weights) - tops)[:, None]
         points, _ = maximise(
             lambda x: np.logaddexp(*(log_terms(x) + offsets)), self.box, rng, peaks, tolerance=0.01
         )

@@ -1,0 +1,27 @@
+"""EGODriver's exploring criteria beside plain EI, on random functions with a narrow basin."""
+
+from functools import partial
+
+import numpy as np
+
+import omkrig
+from benchmarks.harness import Plan, median, print_header, print_row
+from benchmarks.problems.narrow_basin import narrow_basin
+from benchmarks.tables.multipoint import race
+
+BUDGET = 100
+MARKS = (25, 50, 75, BUDGET)
+
+
+def study(criterion: str, seed: int) -> float:
+    driver = omkrig.EGODriver(budget=BUDGET, criterion=criterion)
+    return race(narrow_basin(seed, BUDGET), driver, seed)[0]
+
+
+def main(plan: Plan) -> None:
+    print_header("Criterion", *(f"Solved in {mark} runs" for mark in MARKS), "Median runs")
+    for criterion in ("ei", "adaptive", "decay"):
+        if plan.wants(criterion):
+            runs = np.array(plan.over_seeds(partial(study, criterion), 50))
+            solved = [f"{(runs <= mark).sum()}/{len(runs)}" for mark in MARKS]
+            print_row(criterion, *solved, median(runs))
