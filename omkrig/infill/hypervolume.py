@@ -59,12 +59,12 @@ class OpenRegion:
 
 
 def log_expected_hypervolume_improvement(mean: Array, std: Array, region: OpenRegion) -> Array:
-    """log EHVI (B,) of independent normal predictions (B, m).
+    """log EHVI (B,) of independent normal predictions (B, m), with the front of order one.
 
     The expected part of a box that a prediction dominates is a product over the objectives, and
     each factor is the difference between the expected improvements on the box's two faces.
     """
-    scores = np.empty(len(mean))
+    scores, std = np.empty(len(mean)), np.maximum(std, 1e-14)
     for rows in region.chunks(len(mean)):
         terms = np.zeros((len(region.upper), len(mean[rows])))
         for axis, levels in enumerate(region.levels.T):
