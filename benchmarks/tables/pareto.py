@@ -1,6 +1,7 @@
 """ParetoEGODriver beside egobox's Belfegor and pymoo's NSGA-II: share of the true hypervolume."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -53,7 +54,7 @@ def nsga2(problem: TradeOff, budget: int, seed: int) -> Array:
     return np.array(values[:budget])
 
 
-OPTIMISERS = {
+OPTIMISERS: dict[str, Callable[[TradeOff, int, int], Array]] = {
     "ehvi": partial(ours, "ehvi"),
     "lpoi": partial(ours, "lpoi"),
     "Belfegor": belfegor,

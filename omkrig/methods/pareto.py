@@ -17,7 +17,7 @@ from omkrig.infill.search import maximise
 from omkrig.methods.base import BUDGET_SPENT, Method, Settings
 from omkrig.methods.evidence import Evidence, Proposal, Result, Stop
 from omkrig.methods.pareto_equalities import onto_equalities
-from omkrig.methods.pareto_front import feasible_front, front_result, true_responses
+from omkrig.methods.pareto_front import feasible_front, front_result
 from omkrig.methods.scores import log_feasibility
 from omkrig.network.goals import Goals
 from omkrig.network.network import Network
@@ -69,7 +69,8 @@ class ParetoEGO(Method):
         self.criterion = criterion
 
     def result(self, evidence: Evidence) -> Result:
-        return front_result(self.space, self.network.goals, evidence.steps)
+        values = self._true_responses(evidence)
+        return front_result(self.space, self.network.goals, evidence.steps, values)
 
     def infill(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
         if self.affordable(evidence) < 1:
@@ -103,7 +104,7 @@ class ParetoEGO(Method):
 
     def front(self, predictor: Predictor, goals: Goals, evidence: Evidence) -> _Front | None:
         """The front so far, with runs in flight as predicted. None until a run is feasible."""
-        values = true_responses(goals, evidence.steps)
+        values = self._true_responses(evidence)
         if evidence.pending:
             values = np.vstack([values, predictor.mean(self.points(evidence.pending))])
         rows = feasible_front(goals, values)
@@ -129,7 +130,7 @@ class ParetoEGO(Method):
             region = OpenRegion.below(front.costs, np.full(len(front.ranges), np.inf))
             step = _FIRST_STEP * evidence.memory.get("chance", 1.0)
             return _localised(front, region, step), region
-        values = true_responses(goals, evidence.steps)
+        values = self._true_responses(evidence)
         costs = (goals.costs(values[goals.violation(values) == 0.0]) - front.least) / front.ranges
         if len(self.proposals(evidence)) % _EXTEND_EVERY == 0:
             region = OpenRegion.below(front.costs, costs.max(axis=0, initial=_FAR_REFERENCE))

@@ -30,12 +30,6 @@ class ParetoFront:
         return len(self.iterations)
 
 
-def true_responses(goals: Goals, steps: Sequence[Step]) -> Array:
-    """(steps, R), with NaN for a step that failed or holds predictions."""
-    unknown = np.full(len(goals.sign), np.nan)
-    return np.reshape([s.responses if s.true else unknown for s in steps], (-1, len(unknown)))
-
-
 def feasible_front(goals: Goals, values: Array) -> Array:
     """Indices of the feasible rows of values (n, R) that no other feasible row dominates."""
     feasible = np.flatnonzero(goals.violation(values) == 0.0)
@@ -49,9 +43,11 @@ def compromise(costs: Array) -> int:
     return int(np.lexsort((shares.sum(axis=1), shares.max(axis=1)))[0])
 
 
-def front_result(space: Space, goals: Goals, steps: Sequence[Step]) -> Result:
-    """The compromise, or the least infeasible step if the front is empty."""
-    values = true_responses(goals, steps)
+def front_result(space: Space, goals: Goals, steps: Sequence[Step], values: Array) -> Result:
+    """The compromise, or the least infeasible step if the front is empty.
+
+    `values` (steps, R) are the steps' responses, with NaN wherever they are not true runs.
+    """
     rows = feasible_front(calibrate(goals, steps), values)
     designs = np.reshape([steps[row].proposal.design for row in rows], (-1, len(space.lower)))
     front = ParetoFront(

@@ -246,3 +246,18 @@ def test_a_feedback_loop_is_refused():
     with pytest.raises(SetupError, match="feedback loop.*`expensive`"):
         front_of(problem, expensive=["block"])
     assert not block.calls
+
+
+def test_predicted_steps_stay_off_the_front_and_no_budget_is_passed():
+    wide = Counted(lambda x: wells(x)[0], {"x": np.zeros(2)}, {"f1": 0.0})
+    chained = Counted(lambda f1: np.exp(-f1), {"f1": 0.0}, {"f2": 0.0})
+    problem = problem_of(wide=wide, chained=chained)
+    problem.model.add_design_var("x", lower=-1.0, upper=2.0)
+    problem.model.add_objective("f1")
+    problem.model.add_objective("f2")
+    sizes = {"budget": {"wide": 16, "chained": 8}, "initial": {"wide": 7, "chained": 3}}
+    front = front_of(problem, expensive=["wide", "chained"], batch=2, **sizes)
+    assert any(row.predicted for row in problem.driver.outcome.history)
+    assert len(wide.calls) <= 16
+    assert sorted(chained.calls) == sorted(map(tuple, front.objectives["f1"]))
+    assert len(chained.calls) == 8
