@@ -48,8 +48,7 @@ def solve(problem: om.Problem, driver: Any, seed: int) -> tuple[Outcome, float]:
         problem.driver = driver
         problem.options["work_dir"] = folder
         problem.setup()
-        problem.final_setup()
-        _start_anywhere(problem, np.random.default_rng([seed, 1]))
+        start_anywhere(problem, seed)
         started = time.process_time(), time.perf_counter()
         result = problem.run_driver()
         cpu, wall = time.process_time() - started[0], time.perf_counter() - started[1]
@@ -57,7 +56,10 @@ def solve(problem: om.Problem, driver: Any, seed: int) -> tuple[Outcome, float]:
     return driver.outcome, cpu * (1.0 - result.model_time / wall)
 
 
-def _start_anywhere(problem: om.Problem, rng: np.random.Generator) -> None:
+def start_anywhere(problem: om.Problem, seed: int) -> None:
+    """Give a set-up problem a random design."""
+    rng = np.random.default_rng([seed, 1])
+    problem.final_setup()
     for name, meta in problem.model.get_design_vars().items():
         shape = problem.get_val(name).shape
         problem.set_val(name, rng.uniform(meta["lower"], meta["upper"], shape), units=meta["units"])

@@ -67,5 +67,17 @@ def draw_convergence(axes: Any, outcome: Outcome, label: str) -> None:
     axes.legend()
 
 
+def report_coupled(outcome: Outcome, folder: Path) -> None:
+    """Say how well the disciplines agreed at the result, and what the true analysis made of it."""
+    print(f"Coupling residual: {outcome.coupling_residual:.2g}")
+    if outcome.verification is not None:
+        print(f"Objective on the true coupled model: {_first(outcome.verification.objectives):.6g}")
+    if outcome.minimum is not None:
+        figure = new_figure()
+        axes = figure.add_subplot(xlabel="least objective", ylabel="draws of the kriging models")
+        axes.hist(outcome.minimum.values, bins=15)
+        save_figure(figure, folder / "minimum.png")
+
+
 def _first(named: Mapping[str, np.ndarray]) -> float:
     return float(next(iter(named.values()))[0])

@@ -1,8 +1,9 @@
-"""TEAM 22: size the shielding coil of a superconducting magnetic energy store.
+"""TEAM 22: size the coils of a superconducting magnetic energy store.
 
 The store must hold 180 MJ with little stray field, and neither coil may quench.
 """
 
+import argparse
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,11 @@ from cases.physics import smes
 NAMES = ("R1", "R2", "h1", "h2", "d1", "d2", "J1", "J2")
 UNITS = dict(zip(NAMES, ["m"] * 6 + ["A/mm**2"] * 2, strict=True))
 START = dict(zip(NAMES, (2.0, 3.0, 1.6, 1.3, 0.27, 0.25, 22.5, -22.5), strict=True))
-THREE_PARAMETERS = ("R2", "h2", "d2")
+BOUNDS = {
+    3: dict(zip(("R2", "h2", "d2"), smes.BOUNDS_3, strict=True)),
+    8: dict(zip(NAMES, smes.BOUNDS_8, strict=True)),
+}
+STRAY_NORM = {3: smes.STRAY_NORM_3, 8: smes.STRAY_NORM_8}
 
 
 class Field(om.ExplicitComponent):
@@ -25,70 +30,106 @@ class Field(om.ExplicitComponent):
         for name in NAMES:
             self.add_input(name, START[name], units=UNITS[name])
         self.add_output("stray_field", shape=(22, 2), units="T")
-        self.add_output("stray_rms", units="T")
         self.add_output("energy", units="J")
         self.add_output("peak_field", shape=2, units="T")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         solution = smes.simulate(*smes.eight_parameter_coils([inputs[name][0] for name in NAMES]))
         outputs["stray_field"] = solution.stray_field
-        outputs["stray_rms"] = np.sqrt(solution.stray_mean_square)
         outputs["energy"] = solution.energy
         outputs["peak_field"] = solution.peak_field
 
 
 class Merit(om.ExplicitComponent):
-    """The cheap part, with the kink at 180 MJ that kriging could not follow."""
+    """The cheap part. Its squares and its kink at 180 MJ are what kriging could not follow."""
 
     def initialize(self) -> None:
-        self.options.declare("stray_norm", default=smes.STRAY_NORM_3, desc="In T.")
+        self.options.declare("stray_norm", desc="The stray field that counts as one, in T.")
 
     def setup(self) -> None:
-        self.add_input("stray_rms", units="T")
+        self.add_input("stray_field", shape=(22, 2), units="T")
         self.add_input("energy", units="J")
         self.add_input("peak_field", shape=2, units="T")
         for name in ("J1", "J2"):
             self.add_input(name, START[name], units=UNITS[name])
+        self.add_output("stray_rms", units="T")
         self.add_output("objective")
         self.add_output("quench", shape=2, units="A/mm**2")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        outputs["objective"] = smes.objective(
-            inputs["stray_rms"] ** 2, inputs["energy"], self.options["stray_norm"]
-        )
-        current_density = np.concatenate([inputs["J1"], inputs["J2"]])
-        outputs["quench"] = smes.quench_excess(current_density, inputs["peak_field"])
+        mean_square = (inputs["stray_field"] ** 2).sum(axis=1).mean(axis=0)
+        norm, densities = self.options["stray_norm"], np.concatenate([inputs["J1"], inputs["J2"]])
+        outputs["stray_rms"] = np.sqrt(mean_square)
+        outputs["objective"] = smes.objective(mean_square, inputs["energy"], norm)
+        outputs["quench"] = smes.quench_excess(densities, inputs["peak_field"])
 
 
-def build() -> om.Problem:
-    problem = om.Problem(name="smes", reports=False)
+def build(parameters: int = 3, pareto: bool = False) -> om.Problem:
+    problem = om.Problem(reports=False)
     model = problem.model
     model.add_subsystem("field", Field(), promotes=["*"])
-    model.add_subsystem("merit", Merit(), promotes=["*"])
-    for name, (lower, upper) in zip(THREE_PARAMETERS, smes.BOUNDS_3, strict=True):
+    model.add_subsystem("merit", Merit(stray_norm=STRAY_NORM[parameters]), promotes=["*"])
+    geometry = om.ExecComp(
+        ["volume = 2 * pi * (R1 * h1 * d1 + R2 * h2 * d2)", "overlap = R1 - R2 + (d1 + d2) / 2"],
+        volume={"units": "m**3"},
+        overlap={"units": "m"},
+        **{name: {"val": START[name], "units": "m"} for name in NAMES[:6]},
+    )
+    model.add_subsystem("geometry", geometry, promotes=["*"])
+
+    for name, (lower, upper) in BOUNDS[parameters].items():
         model.add_design_var(name, lower=lower, upper=upper)
-    model.add_objective("objective")
+    if pareto:
+        model.add_objective("stray_rms", units="mT")
+        model.add_objective("volume")
+        model.add_constraint("energy", lower=171.0, upper=189.0, units="MJ")
+    else:
+        model.add_objective("objective")
     model.add_constraint("quench", upper=0.0)
+    if parameters == 8:
+        model.add_constraint("overlap", upper=0.0)
     return problem
 
 
-def main() -> None:
-    parser = common.argument_parser("smes", __doc__, budget=40)
-    parser.add_argument("--black-box", action="store_true", help="use EGODriver on the whole model")
-    arguments = parser.parse_args()
+def make_driver(arguments: argparse.Namespace) -> Any:
     options = {"budget": arguments.budget, "seed": arguments.seed}
-    if arguments.black_box:
-        driver = omkrig.EGODriver(**options)
-    else:
-        driver = omkrig.BEGODriver(expensive=["field"], **options)
+    if not arguments.black_box:
+        options["expensive"] = ["field"]
+    if arguments.pareto:
+        return omkrig.ParetoEGODriver(**options)
+    if not arguments.robust:
+        return (omkrig.EGODriver if arguments.black_box else omkrig.BEGODriver)(**options)
+    driver = omkrig.RobustEGODriver(**options)
+    for name in BOUNDS[arguments.parameters]:
+        driver.add_tolerance(name, share=0.01)
+    return driver
 
-    figure, problem = common.new_figure(), build()
-    outcome = common.optimise(problem, driver, arguments.output)
+
+def main() -> None:
+    parser = common.argument_parser("smes", __doc__, budget=35)
+    parser.add_argument("--parameters", type=int, choices=BOUNDS, default=3)
+    parser.add_argument("--black-box", action="store_true", help="krige the whole model as one")
+    goal = parser.add_mutually_exclusive_group()
+    goal.add_argument("--robust", action="store_true", help="worst case under 1%% of each range")
+    goal.add_argument("--pareto", action="store_true", help="stray field against conductor volume")
+    arguments = parser.parse_args()
+
+    figure, problem = common.new_figure(), build(arguments.parameters, arguments.pareto)
+    outcome = common.optimise(problem, make_driver(arguments), arguments.output)
     print(f"Stored energy: {problem.get_val('energy', units='MJ')[0]:.3f} MJ")
-    print(f"Stray field:   {problem.get_val('stray_rms', units='mT')[0]:.4f} mT rms")
-    axes = figure.add_subplot(yscale="log", title="TEAM 22")
-    common.draw_convergence(axes, outcome, "objective")
-    common.save_figure(figure, arguments.output / "convergence.png")
+    print(f"Stray field: {problem.get_val('stray_rms', units='mT')[0]:.4f} mT rms")
+    if outcome.worst_case is not None:
+        print(f"Worst objective: {outcome.worst_case['objective'].value[0]:.6g}")
+
+    if outcome.pareto is None:
+        axes = figure.add_subplot(yscale="log", title="TEAM 22")
+        common.draw_convergence(axes, outcome, "objective")
+        common.save_figure(figure, arguments.output / "convergence.png")
+    else:
+        axes = figure.add_subplot(title="TEAM 22 at 180 MJ ± 5%")
+        axes.plot(outcome.pareto.objectives["volume"], outcome.pareto.objectives["stray_rms"], "o")
+        axes.set(xlabel="conductor volume [m³]", ylabel="stray field, rms [mT]")
+        common.save_figure(figure, arguments.output / "front.png")
 
 
 if __name__ == "__main__":

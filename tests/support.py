@@ -1,7 +1,15 @@
 """Small real OpenMDAO models for tests."""
 
+from importlib.metadata import distributions
+
 import numpy as np
 import openmdao.api as om
+import pytest
+
+needs_gpx = pytest.mark.skipif(
+    not any(found.version.startswith("0.") for found in distributions(name="egobox")),
+    reason="SMT's GPX needs an egobox below 1.0, which the `peers` extra replaces",
+)
 
 
 class Counted(om.ExplicitComponent):
@@ -57,3 +65,9 @@ def run(problem, driver, record=False):
 def recorded_cases(problem):
     problem.cleanup()
     return om.CaseReader(problem.get_outputs_dir() / "cases.sql").get_cases("driver")
+
+
+def network_of(problem):
+    """How the driver of a set-up problem reads its model."""
+    problem.final_setup()
+    return problem.driver._read_model().network

@@ -64,7 +64,7 @@ class Box:
             return self.snap((cells + rng.random(cells.shape)) / count)
 
         def separation(points: Array) -> float:
-            return float(pdist(np.vstack([taken, points])).min(initial=np.inf))
+            return float(min(pdist(points).min(initial=np.inf), clearance(points, taken).min()))
 
         points = max((draw() for _ in range(30)), key=separation)
         chosen = taken
@@ -77,4 +77,6 @@ class Box:
 
 def clearance(points: Array, others: Array) -> Array:
     """Distance (m,) from each of points (m, d) to the nearest of others (k, d)."""
-    return cdist(points, others).min(axis=1, initial=np.inf)
+    step = max(500_000 // max(len(others), 1), 1)  # rows at a time, to bound the memory
+    parts = (points[start : start + step] for start in range(0, len(points), step))
+    return np.concatenate([[], *(cdist(p, others).min(axis=1, initial=np.inf) for p in parts)])

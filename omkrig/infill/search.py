@@ -60,7 +60,7 @@ def climb(
     inverse_hessians = np.zeros((count, dimension, dimension))
     slopes, moves = np.zeros_like(points), np.zeros_like(points)
     reach, stalls = np.full(count, 0.02), np.zeros(count, dtype=int)
-    hops = np.diag(1.0 / np.maximum(box.steps, 1.0))[box.steps > 0]
+    hops = _hops(box)
 
     def evaluate(trials: Array) -> Array:
         owners = np.repeat(active, trials.shape[1])
@@ -96,6 +96,13 @@ def climb(
         if not len(active):
             break
     return points, values
+
+
+def _hops(box: Box) -> Array:
+    """Moves (h, d) along one integer axis each: one step, and on long axes 4, 16 and so on."""
+    axes = np.diag(1.0 / np.maximum(box.steps, 1.0))
+    sizes = [4**power for power in range(6)]
+    return np.vstack([size * axes[box.steps > 4 * size - 4] for size in sizes])
 
 
 def _finite(values: Array) -> Array:

@@ -15,7 +15,7 @@ from omkrig.arrays import Array
 from omkrig.errors import SetupError
 from omkrig.kriging import kernels, likelihood
 from omkrig.kriging.kernels import Kernel
-from omkrig.kriging.likelihood import Hyperparameters
+from omkrig.kriging.likelihood import DEFAULT_PRIOR, Hyperparameters, Prior
 from omkrig.kriging.posterior import (
     ConstantPosterior,
     DelegatedPosterior,
@@ -39,12 +39,15 @@ def fit(
     """Train a model of y (n,) over x (n, d), whose columns each span about one unit.
 
     `template` is an SMT model, which is left untouched. Without one, the kernel is Gaussian or
-    Matérn 5/2, whichever is more probable. `start` is an earlier fit's `hyperparameters`; with
-    `search=False` they are kept as they are.
+    Matérn 5/2, whichever is more probable; a `Prior` in its place sets their length scales' prior.
+    `start` is an earlier fit's `hyperparameters`; with `search=False` they are kept as they are.
     """
     x, y = _distinct(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
     if np.ptp(y) <= 1e-13 * np.abs(y).max():
         return ConstantPosterior(x, y)
+    prior = DEFAULT_PRIOR
+    if isinstance(template, Prior):
+        prior, template = template, None
     if not _is_plain_kriging(template):
         # SMT's other models fail on very small or degenerate data; plain kriging then stands in.
         with contextlib.suppress(Exception):
@@ -57,7 +60,8 @@ def fit(
         candidates = (Kernel(template.options["corr"], template.options["pow_exp_power"]),)
         poly = _supported_trend(x, template.options["poly"])
     if search or start is None:
-        start = likelihood.search(x, y, trend_terms(x - x.mean(axis=0), poly), candidates, start)
+        trend = trend_terms(x - x.mean(axis=0), poly)
+        start = likelihood.search(x, y, trend, candidates, start, prior)
     return _factorise(x, y, replace(candidates[0], name=start.kernel), poly, start)
 
 

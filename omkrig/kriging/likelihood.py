@@ -10,10 +10,6 @@ from scipy.optimize import minimize
 from omkrig.arrays import Array
 from omkrig.kriging.kernels import Kernel
 
-# Inputs span about one unit. The prior's centre grows with the root of the dimension, as the
-# distance between random points does. It rules at five points and fades by fifty.
-_PRIOR_LENGTH = 0.5
-_PRIOR_WIDTH = 1.25
 _LOG_LENGTH_BOUNDS = (np.log(5e-3), np.log(300.0))
 
 # The nugget absorbs rounding, solver noise and detail that is too fine to resolve. It pays a small
@@ -36,13 +32,31 @@ class Hyperparameters:
     restarted_at: int = 0
 
 
+@dataclass(frozen=True)
+class Prior:
+    """A log-normal prior on each length scale. It rules at five points and fades by fifty.
+
+    Inputs span about one unit. The centre is `length` times the root of the dimension, as the
+    distance between random points grows so. `width` is the deviation of the logarithm.
+    """
+
+    length: float = 0.5
+    width: float = 1.25
+
+    def centre(self, inputs: int) -> float:
+        return float(np.log(self.length * np.sqrt(inputs)))
+
+
+DEFAULT_PRIOR = Prior()
+
+
 def smallest_nugget(size: int) -> float:
     """The least nugget with which Cholesky factorisation of `size` points is dependable."""
     return 4e-15 * max(size, 25)
 
 
 def negative_log_posterior(
-    logs: Array, x: Array, y: Array, trend: Array, kernel: Kernel
+    logs: Array, x: Array, y: Array, trend: Array, kernel: Kernel, prior: Prior = DEFAULT_PRIOR
 ) -> tuple[float, Array]:
     """Value and gradient at logs (d + 1,): the log lengths, then the log nugget.
 
@@ -76,13 +90,18 @@ def negative_log_posterior(
     weights.flat[:: size + 1] = 0.0
     slopes = 0.5 * kernel.weighted_slopes(scaled, weights)
 
-    offset = (logs[:-1] - _prior_centre(x.shape[1])) / _PRIOR_WIDTH
+    offset = (logs[:-1] - prior.centre(x.shape[1])) / prior.width
     value += 0.5 * offset @ offset + _NUGGET_PRICE * logs[-1]
-    return float(value), np.append(slopes + offset / _PRIOR_WIDTH, nugget_slope + _NUGGET_PRICE)
+    return float(value), np.append(slopes + offset / prior.width, nugget_slope + _NUGGET_PRICE)
 
 
 def search(
-    x: Array, y: Array, trend: Array, kernels: Sequence[Kernel], start: Hyperparameters | None
+    x: Array,
+    y: Array,
+    trend: Array,
+    kernels: Sequence[Kernel],
+    start: Hyperparameters | None,
+    prior: Prior = DEFAULT_PRIOR,
 ) -> Hyperparameters:
     """The most probable kernel, lengths and nugget for x (n, d) and y (n,).
 
@@ -104,7 +123,7 @@ def search(
         found = minimize(
             negative_log_posterior,
             np.clip(logs, bounds[:, 0], bounds[:, 1]),
-            args=(x, y, trend, kernel),
+            args=(x, y, trend, kernel, prior),
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
@@ -118,14 +137,10 @@ def search(
         fits.append(descend(by_name[start.kernel], np.append(start.log_lengths, start.log_nugget)))
         if size < _RESTART_GROWTH * start.restarted_at:
             return replace(fits[0][1], restarted_at=start.restarted_at)
-    centre = np.full(inputs, _prior_centre(inputs))
+    centre = np.full(inputs, prior.centre(inputs))
     fits.append(descend(kernels[0], np.append(centre - 1.2, floor)))
     fits.append(descend(kernels[0], np.append(centre, np.log(1e-5))))
     leader = min(fits, key=lambda fit: fit[0])[1]
     for kernel in kernels[1:]:
         fits.append(descend(kernel, np.append(leader.log_lengths, leader.log_nugget - 3.0)))
     return min(fits, key=lambda fit: fit[0])[1]
-
-
-def _prior_centre(inputs: int) -> float:
-    return float(np.log(_PRIOR_LENGTH * np.sqrt(inputs)))

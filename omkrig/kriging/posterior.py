@@ -14,7 +14,7 @@ from omkrig.kriging.likelihood import Hyperparameters
 
 Path = Callable[[Array], Array]
 
-_FOURIER_FEATURES = 192
+_FOURIER_FEATURES = 128
 # Correlations are computed this many at a time, which bounds memory and stays in the cache.
 _CHUNK = 15_000
 
@@ -167,14 +167,29 @@ class ConstantPosterior(Posterior):
 
 
 class SamplePath(Posterior):
-    """One function drawn from a posterior, taken as certain."""
+    """One function drawn from a posterior, taken as certain.
 
-    def __init__(self, posterior: Posterior, rng: np.random.Generator) -> None:
+    Its departure from the posterior mean is multiplied by `boldness`.
+    """
+
+    def __init__(
+        self, posterior: Posterior, rng: np.random.Generator, boldness: float = 1.0
+    ) -> None:
         super().__init__(posterior.x, posterior.y)
-        self._path = posterior.sample_path(rng)
+        self._path, self._mean, self._boldness = (
+            posterior.sample_path(rng),
+            posterior.mean,
+            boldness,
+        )
+
+    def mean(self, x: Array) -> Array:
+        values = self._path(x)
+        if self._boldness != 1.0:
+            values += (self._boldness - 1.0) * (values - self._mean(x))
+        return values
 
     def predict(self, x: Array) -> tuple[Array, Array]:
-        return self._path(x), np.zeros(len(x))
+        return self.mean(x), np.zeros(len(x))
 
 
 def trend_terms(x: Array, poly: str) -> Array:

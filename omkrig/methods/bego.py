@@ -14,7 +14,7 @@ from omkrig.network.goals import Goals
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
-_DRAWS = 24
+_DRAWS = 16
 
 
 class BEGO(SystemMethod):
@@ -38,7 +38,9 @@ class BEGO(SystemMethod):
         open_predictor = replace(predictor, settled=[name for name in spare if not spare[name]])
         score = self.score(open_predictor, goals, optimum.incumbent, rng)
         anchors = np.vstack([optimum.point, self.leaders(evidence, 2)])
-        candidates, _ = maximise(score, self.box, rng, anchors, starts=4, tolerance=0.02)
+        candidates, scores = maximise(score, self.box, rng, anchors, starts=4, tolerance=0.02)
+        if optimum.feasible:
+            evidence.memory["expected gain"] = float(np.exp(scores[0]))  # for the report
         return self.choose(predictor, candidates, evidence)
 
     def score(

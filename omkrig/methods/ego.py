@@ -63,9 +63,9 @@ class EGO(Method):
         values = [step.responses for step in evidence.steps if step.true]
         if evidence.pending:
             values += list(predictor.mean(self.points(evidence.pending)))
-        costs = [float(goals.costs(value)[0]) for value in values]
-        feasible = goals.violation(np.reshape(values, (-1, len(goals.sign)))) == 0.0
-        return min(np.compress(feasible, costs), default=None)
+        table = np.array(values).reshape(-1, len(goals.sign))
+        costs = goals.costs(table)[goals.violation(table) == 0.0, 0]
+        return float(costs.min()) if len(costs) else None
 
     def candidates(
         self,

@@ -74,12 +74,14 @@ class Result:
     """A method's answer: the step that the model is left at, by index, and the verdict on it.
 
     `details` sets fields of the outcome by name. `warning` is added to the stop reason.
+    A `provisional` result needs its closing runs, even when the time is up.
     """
 
     step: int
     feasible: bool
     details: Mapping[str, Any] = field(default_factory=dict)
     warning: str | None = None
+    provisional: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,12 +103,13 @@ class Evidence:
 def calibrate(goals: Goals, steps: Sequence[Step]) -> Goals:
     """The goals with scales, and so tolerances, from the steps that came before the search."""
     early = [step.responses for step in steps if step.proposal.kind in (INITIAL, WARM)]
-    return goals.calibrated(np.reshape(early, (-1, len(goals.sign))))
+    return goals.calibrated(np.array(early).reshape(-1, len(goals.sign)))
 
 
 def best_step(goals: Goals, steps: Sequence[Step]) -> Result:
     """The best step on true runs: feasible if any is, and otherwise the least infeasible."""
     goals = calibrate(goals, steps)
-    values = np.array([np.where(step.true, step.responses, np.nan) for step in steps])
+    values = np.array([step.responses for step in steps])
+    values[[not step.true for step in steps]] = np.nan
     best = int(goals.ranking(values)[0])
     return Result(best, bool(goals.violation(values[best]) == 0.0))

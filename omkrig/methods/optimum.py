@@ -6,7 +6,7 @@ import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill.constrained import minimise_constrained
-from omkrig.infill.search import maximise
+from omkrig.infill.search import Score, maximise
 from omkrig.network.goals import Goals
 from omkrig.network.predictor import Predictor
 
@@ -28,6 +28,15 @@ class Optimum:
         return self.cost if self.feasible else None
 
 
+def rough_optimum(
+    predictor: Predictor, goals: Goals, anchors: Array, rng: np.random.Generator
+) -> Array:
+    """A point (d,) near the global optimum, for half the effort."""
+    box = predictor.network.space.box
+    point = maximise(_score(predictor, goals), box, rng, anchors, starts=3, tolerance=3e-4)[0][0]
+    return local_optimum(predictor, goals, point).point if goals.constrained else point
+
+
 def global_optimum(
     predictor: Predictor,
     goals: Goals,
@@ -36,13 +45,9 @@ def global_optimum(
     caution: float = 0.0,
 ) -> Optimum:
     """The best point of the box by the predicted means. See `local_optimum` for `caution`."""
-
-    def score(points: Array) -> Array:
-        return -merit(goals, predictor.mean(points)) - _PENALTY * _doubt(predictor, points)
-
     box = predictor.network.space.box
     tolerance = 1e-4 if goals.constrained else 1e-7 if predictor.network.feedback else 1e-10
-    points, _ = maximise(score, box, rng, anchors, tolerance=tolerance)
+    points, _ = maximise(_score(predictor, goals), box, rng, anchors, tolerance=tolerance)
     if not goals.constrained:
         return _best(predictor, goals, points[:1], caution)
     # Under an equality the penalty's crease stops the climbs early, so their order says little.
@@ -95,6 +100,10 @@ def merit(goals: Goals, values: Array) -> Array:
     cost = goals.costs(values)[..., 0] / goals.scale[goals.objectives[0]]
     total = cost + _PENALTY * goals.violation(values)
     return np.where(np.isnan(total), np.inf, total)
+
+
+def _score(predictor: Predictor, goals: Goals) -> Score:
+    return lambda x: -merit(goals, predictor.mean(x)) - _PENALTY * _doubt(predictor, x)
 
 
 def _doubt(predictor: Predictor, points: Array) -> Array:

@@ -10,6 +10,7 @@ from omkrig.network.goals import Goals
 
 # Each draw is smeared by this share of the draws' spread.
 _BANDWIDTH = 0.2
+_QUARTILE_SPAN = 1.349  # of a standard normal
 
 
 def log_feasibility(goals: Goals, mean: Array, std: Array) -> Array:
@@ -43,10 +44,13 @@ def log_sampled_improvement(goals: Goals, draws: Array, incumbent: float | None)
     A bare average over draws is flat wherever none of them improves. So each draw is taken as the
     centre of a narrow normal distribution, whose tail leads the search on.
     """
-    valid = ~np.isnan(draws).any(axis=2, keepdims=True)
-    count = np.maximum(valid.sum(axis=1, keepdims=True), 1)
-    centre = np.where(valid, draws, 0.0).sum(axis=1, keepdims=True) / count
-    spread = np.sqrt((np.where(valid, draws - centre, 0.0) ** 2).sum(axis=1, keepdims=True) / count)
+    # Quartiles, because one wild draw would widen a standard deviation into false promise.
+    ordered = np.sort(draws, axis=1)  # NaN goes last
+    last = np.maximum((~np.isnan(draws)).sum(axis=1, keepdims=True) - 1, 0)
+    low, high = (
+        np.take_along_axis(ordered, rank, axis=1) for rank in (last // 4, last - last // 4)
+    )
+    spread = (high - low) / _QUARTILE_SPAN
     width = _BANDWIDTH * spread
     width[..., goals.equalities] = spread[..., goals.equalities]
     scores = np.fmax(log_feasible_improvement(goals, draws, width, incumbent), -1e290)

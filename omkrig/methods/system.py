@@ -27,9 +27,7 @@ class SystemMethod(Method):
     def close(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | None:
         if evidence.steps[-1].proposal.kind == CLOSING or self.affordable(evidence) < 1:
             return None
-        predictor = self.train(evidence)
-        point = self.optimum(predictor, evidence, rng, CLOSING_CAUTION).point
-        evidence.memory["shares"] = self.variance_shares(predictor, point)
+        point = self.optimum(self.train(evidence), evidence, rng, CLOSING_CAUTION).point
         settled = self.points([step.proposal for step in evidence.steps if not step.predicted])
         if clearance(point[None], settled)[0] <= 1e-12:
             return None
@@ -77,6 +75,7 @@ class SystemMethod(Method):
         index = int(np.argmax(runnable))
 
         shares, blocks = self.variance_shares(predictor, points[index]), []
+        evidence.memory["shares"] = shares  # for the report
         for block in sorted(self.network.active, key=lambda block: -shares[block.name]):
             wanted = moved[block.name][index] and spare[block.family]
             if wanted and self.matters(predictor, block, features[block.name][[index]], shares):

@@ -33,7 +33,7 @@ class Link:
     offset: float = 0.0
     units: str | None = None
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.indices)
 

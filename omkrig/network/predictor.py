@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from omkrig.arrays import Array
+from omkrig.kriging.posterior import SamplePath
 from omkrig.network.emulator import Emulator
 from omkrig.network.network import Emulate, Guesses, Network, propagate, take
 from omkrig.network.parts import Block, Values, gather, scatter
@@ -65,9 +66,17 @@ class Predictor:
         """Responses (B, S, R) with each target at mean + normal · std, for normals (S, targets)."""
         return self._split(lambda part: self._draws(part, normals), points, len(normals))
 
-    def sample_path(self, rng: np.random.Generator) -> "Predictor":
-        """A predictor whose `mean` is one coherent draw of the whole model."""
-        drawn = {name: emulator.drawn(rng) for name, emulator in self.emulators.items()}
+    def sample_path(self, rng: np.random.Generator, boldness: float = 1.0) -> "Predictor":
+        """A predictor whose `mean` is one coherent draw of the whole model.
+
+        The blocks' standard deviations are multiplied by `boldness`.
+        """
+        drawn = {
+            name: replace(
+                emulator, models=tuple(SamplePath(m, rng, boldness) for m in emulator.models)
+            )
+            for name, emulator in self.emulators.items()
+        }
         return replace(self, emulators=drawn)
 
     def values(self, points: Array) -> Values:

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,14 @@ from omkrig.errors import JournalError
 from omkrig.methods.evidence import calibrate
 from omkrig.network.goals import Goals
 from omkrig.network.space import Space
-from omkrig.study.record import Record
+from omkrig.study.record import Record, WarmStartFile
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from omkrig.methods.egmdo.coupled import Minimum
+    from omkrig.methods.pareto_front import ParetoFront
+    from omkrig.methods.robust.verdict import WorstCase, YieldEstimate
 
 Named = dict[str, Array]
 
@@ -71,10 +78,11 @@ class Outcome:
     uncertainty: Named = field(default_factory=dict)
     verification: Verification | None = None
     coupling_residual: float | None = None
-    minimum: Any = None
-    worst_case: Any = None
-    yield_estimate: Any = None
-    pareto: Any = None
+    minimum: "Minimum | None" = None
+    worst_case: "Mapping[str, WorstCase] | None" = None
+    yield_estimate: "YieldEstimate | None" = None
+    pareto: "ParetoFront | None" = None
+    warm_start: tuple[WarmStartFile, ...] = ()
 
 
 def build_outcome(record: Record, journal: Path) -> Outcome:
@@ -117,6 +125,7 @@ def build_outcome(record: Record, journal: Path) -> Outcome:
         journal=journal,
         seed=state.seed,
         verification=verification,
+        warm_start=tuple(state.warm_start),
         **result.details,
     )
 

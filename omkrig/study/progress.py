@@ -37,12 +37,13 @@ class Progress:
         index = len(record.steps) - 1
         feasible = calibrate(self._goals, record.steps).violation(step.responses) == 0.0
         status = "predicted" if step.predicted else "feasible" if feasible else "infeasible"
+        front = result.details.get("pareto")
         line = _ROW.format(
             index,
             step.proposal.kind,
             self._objective(step),
             "failed" if step.failure else status,
-            self._objective(record.steps[result.step]),
+            f"front of {len(front)}" if front else self._objective(record.steps[result.step]),
             "feasible" if result.feasible else "infeasible",
             self._runs_left(),
         )
@@ -54,6 +55,10 @@ class Progress:
         self.say(f"Stopped: {outcome.stop_reason}.")
         runs = ", ".join(f"{name} {count}" for name, count in outcome.runs.items())
         self.say(f"True runs: {runs}")
+        if outcome.pareto is not None:
+            self.say(
+                f"Pareto front: {len(outcome.pareto)} designs. The model holds this compromise:"
+            )
         for name, value in {**outcome.objectives, **outcome.design}.items():
             self.say(f"  {name} = {np.array2string(np.squeeze(value), precision=8)}")
 

@@ -1,0 +1,182 @@
+"""EGMDO as published: polynomial chaos at chosen designs, joined by a Karhunen–Loève expansion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from omkrig.arrays import Array
+from omkrig.infill.box import clearance
+from omkrig.infill.search import maximise
+from omkrig.kriging.fit import fit
+from omkrig.methods.egmdo.chaos import HermiteBasis
+from omkrig.methods.egmdo.coupled import CoupledMethod
+from omkrig.methods.egmdo.field import KarhunenLoeve, RandomField
+from omkrig.methods.evidence import Evidence, Proposal, Stop
+from omkrig.methods.optimum import merit
+from omkrig.methods.scores import log_feasibility, quasi_normals
+from omkrig.network.goals import Goals
+from omkrig.network.predictor import Predictor
+
+_FIRST_DESIGNS = 20
+_MOST_DESIGNS = 80
+# A design's objective is known well enough when its deviation is this share of the field's spread.
+_PRECISION = 1e-3
+# Designs added to the expansion before the disciplines are run whether they need it or not.
+_IDLE_ROUNDS = 3
+_SAME_DESIGN = 1e-3
+
+
+@dataclass(frozen=True)
+class Chaos:
+    """The responses at points (n, d), as chaos coefficients (n, P, R).
+
+    `terms` (S, P) holds the common draws.
+    """
+
+    points: Array
+    coefficients: Array
+    terms: Array
+    goals: Goals
+
+    @property
+    def draws(self) -> Array:
+        """(n, S, R)."""
+        return self.terms @ self.coefficients
+
+    def chance_of_minimum(self) -> Array:
+        """The share (n,) of the draws in which each point is the best: the paper's P_min."""
+        winners = merit(self.goals, self.draws).argmin(axis=0)
+        return np.bincount(winners, minlength=len(self.points)) / len(winners)
+
+    def vagueness(self) -> Array:
+        """Each point's deviation (n,) as a share of the spread between the points.
+
+        The paper's coefficient of variation would change with the objective's offset.
+        """
+        merits = merit(self.goals, self.draws)
+        means = merits.mean(axis=1)
+        return merits.std(axis=1) / max(np.median(means) - means.min(), 1e-300)
+
+    def field(self) -> RandomField:
+        """The cost between the points."""
+        costs = self.goals.costs(self.coefficients)[..., 0]
+        return RandomField(self.points, KarhunenLoeve.of(costs), self.terms)
+
+    def moments(self) -> Callable[[Array], tuple[Array, Array]]:
+        """Mean and deviation (B, R) of the constraints between the points."""
+        columns = [*self.goals.inequalities, *self.goals.equalities]
+        models = [fit(self.points, self.coefficients[:, 0, column]) for column in columns]
+        spreads = np.linalg.norm(self.coefficients[:, 1:], axis=1)
+
+        def moments(points: Array) -> tuple[Array, Array]:
+            mean = np.zeros((len(points), len(self.goals.sign)))
+            deviation = spreads[cdist(points, self.points).argmin(axis=1)]
+            for column, model in zip(columns, models, strict=True):
+                mean[:, column], error = model.predict(points)
+                deviation[:, column] = np.hypot(deviation[:, column], error)
+            return mean, deviation
+
+        return moments
+
+
+class ChaosExpansion(CoupledMethod):
+    """The paper's Algorithm 2 adds designs to the expansion; its Algorithm 1 runs disciplines."""
+
+    def enrich(
+        self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator
+    ) -> Proposal | Stop:
+        goals = self.goals(evidence)
+        points = self._joined(
+            self._designs(evidence, rng), self.optimum(predictor, evidence, rng).point
+        )
+        normals = self._normals(predictor, rng)
+        draws = predictor.draws(points, normals)
+        for _ in range(_IDLE_ROUNDS):
+            chaos = expand(goals, points, normals, draws)
+            if len(chaos.points) < 2:
+                return self.choose(predictor, self.box.scatter(200, rng), evidence)
+            promising = self._most_promising(predictor, chaos, rng)
+            points = np.vstack([points, promising])
+            draws = np.concatenate([draws, predictor.draws(promising[None], normals)])
+            chaos = expand(goals, points, normals, draws)
+            chance = chaos.chance_of_minimum()
+            order = np.argsort(-chance, kind="stable")
+            doubtful = (chance >= 1.0 / len(chance)) & (chaos.vagueness() > _PRECISION)
+            if doubtful.any():
+                order = order[np.argsort(~doubtful[order], kind="stable")]
+                break
+        evidence.memory["designs"] = self._pruned(points)
+        return self.choose(predictor, chaos.points[order], evidence)
+
+    def draw_responses(
+        self, predictor: Predictor, points: Array, evidence: Evidence, rng: np.random.Generator
+    ) -> Array:
+        """The field with its interpolation at the mean, which is the paper's equation (19)."""
+        goals, normals = self.goals(evidence), self._normals(predictor, rng)
+        designs = self._joined(self._designs(evidence, rng), points[0])
+        chaos = expand(goals, designs, normals, predictor.draws(designs, normals))
+        if len(chaos.points) < 2:
+            return predictor.draws(points, normals)
+        draws = np.repeat(chaos.moments()(points)[0][:, None], len(normals), axis=1)
+        objective = goals.objectives[0]
+        draws[..., objective] = goals.sign[objective] * chaos.field().moments(points)[0]
+        return draws
+
+    def _designs(self, evidence: Evidence, rng: np.random.Generator) -> Array:
+        if "designs" in evidence.memory:
+            return evidence.memory["designs"]
+        count = min(max(_FIRST_DESIGNS, 5 * self.box.dimension), _MOST_DESIGNS - _FIRST_DESIGNS)
+        return self.box.latin_hypercube(count, rng, np.empty((0, self.box.dimension)))
+
+    @staticmethod
+    def _joined(points: Array, point: Array) -> Array:
+        """The points with one more, which replaces any that it nearly coincides with."""
+        return np.vstack([points[clearance(points, point[None]) > _SAME_DESIGN], point])
+
+    @staticmethod
+    def _pruned(points: Array) -> Array:
+        """Past the limit, the oldest of the added designs go."""
+        excess = max(len(points) - _MOST_DESIGNS, 0)
+        kept = _MOST_DESIGNS - _FIRST_DESIGNS
+        return np.delete(points, slice(kept, kept + excess), axis=0)
+
+    @staticmethod
+    def _normals(predictor: Predictor, rng: np.random.Generator) -> Array:
+        basis = HermiteBasis.affordable(predictor.target_count)
+        return quasi_normals(basis.draws_needed, predictor.target_count, rng)
+
+    def _most_promising(
+        self, predictor: Predictor, chaos: Chaos, rng: np.random.Generator
+    ) -> Array:
+        """The new design (d,) of largest expected improvement over both uncertainties."""
+        field, moments = chaos.field(), chaos.moments()
+
+        def score(points: Array) -> Array:
+            feasibility = log_feasibility(chaos.goals, *moments(points))
+            return field.log_improvement(points) + feasibility + predictor.log_success(points)
+
+        anchors = chaos.points[np.argsort(-chaos.chance_of_minimum())[:3]]
+        candidates, _ = maximise(score, self.box, rng, anchors, starts=3, tolerance=0.05)
+        return candidates[np.argmax(clearance(candidates, chaos.points) > _SAME_DESIGN)]
+
+
+def expand(goals: Goals, points: Array, normals: Array, draws: Array) -> Chaos:
+    """The chaos of draws (n, S, R) at normals (S, K), without the points that it fails at.
+
+    Costs above the median are compressed logarithmically first. That moves no minimum, and keeps
+    the enormous values of poor designs from ruling the expansion.
+    """
+    draws, objective = draws.copy(), goals.objectives[0]
+    costs = goals.costs(draws)[..., 0]
+    finite = costs[np.isfinite(costs)]
+    if len(finite):
+        low, knee = np.quantile(finite, [0.05, 0.5])
+        width, excess = max(knee - low, 1e-300), np.maximum(costs - knee, 0.0)
+        compressed = np.minimum(costs, knee) + width * np.log1p(excess / width)
+        draws[..., objective] = goals.sign[objective] * compressed
+    basis = HermiteBasis.affordable(normals.shape[1])
+    coefficients = basis.fit(normals, draws)
+    solved = np.isfinite(coefficients).all(axis=(1, 2))
+    return Chaos(points[solved], coefficients[solved], basis(normals), goals)
