@@ -1,10 +1,11 @@
-"""The time to build each driver's report from a journal of about 500 runs."""
+"""The report: its time to build at about 500 runs, and how its advice on budget bears out."""
 
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,13 @@ import psutil
 import omkrig
 from benchmarks.harness import Plan, print_header, print_row
 from benchmarks.problems import systems
-from benchmarks.problems.black_box import BlackBox, hartmann
+from benchmarks.problems.black_box import PROBLEMS, BlackBox, hartmann
 from cases import sellar
 from omkrig.arrays import Array
+from omkrig.report.inspection import Inspection
+from omkrig.report.verdicts import more_budget
+
+Build = Callable[[], tuple[om.Problem, Any]]
 
 RUNS = 500
 
@@ -58,7 +63,7 @@ def pareto() -> tuple[om.Problem, Any]:
     return problem, omkrig.ParetoEGODriver(budget=RUNS, initial=RUNS - 1)
 
 
-def study(build: Callable[[], tuple[om.Problem, Any]], folder: Path, seed: int) -> omkrig.Outcome:
+def study(build: Build, folder: Path, seed: int) -> omkrig.Outcome:
     problem, driver = build()
     driver.options.update({"seed": seed, "disp": False, "journal": folder / build.__name__})
     problem.driver = driver
@@ -80,12 +85,49 @@ def seconds_to_report(journal: Path, page: Path) -> tuple[float, float]:
     return inside, sum(after[2:4]) - sum(before[2:4])
 
 
-def main(plan: Plan) -> None:
+def print_times(builds: Sequence[Build], seed: int) -> None:
     print_header("Driver", "Runs", "`write_report`, s", "`omkrig report`, s", "Size, kB")
-    for build in (ego, bego, egmdo, robust, pareto):
-        if plan.wants(build.__name__):
-            with tempfile.TemporaryDirectory() as folder:
-                outcome, page = study(build, Path(folder), plan.first_seed), Path(folder, "page")
-                seconds = (f"{s:.1f}" for s in seconds_to_report(outcome.journal, page))
-                name, runs = type(build()[1]).__name__, sum(outcome.runs.values())
-                print_row(name, runs, *seconds, page.stat().st_size // 1000)
+    for build in builds:
+        with tempfile.TemporaryDirectory() as folder:
+            outcome, page = study(build, Path(folder), seed), Path(folder, "page")
+            seconds = (f"{s:.1f}" for s in seconds_to_report(outcome.journal, page))
+            name, runs = type(build()[1]).__name__, sum(outcome.runs.values())
+            print_row(name, runs, *seconds, page.stat().st_size // 1000)
+
+
+def advice(name: str, share: float, seed: int) -> tuple[str, float]:
+    """The advice after a share of the problem's usual budget, and the gain that was truly left.
+
+    The gain is a share of the objective's spread over the initial design.
+    """
+    box = PROBLEMS[name]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def build() -> tuple[om.Problem, Any]:
+            return box.problem(), omkrig.EGODriver(budget=round(share * box.budget))
+
+        found = Inspection(study(build, Path(folder), seed))
+    left = found.best_so_far[-1] - box.optimum if found.outcome.feasible else np.inf
+    return more_budget(found).answer.split(":")[0].rstrip("."), left / found.goals.scale[0]
+
+
+def print_advice(plan: Plan) -> None:
+    trials = [
+        trial
+        for name in PROBLEMS
+        for share in (0.3, 0.6, 1.0)
+        for trial in plan.over_seeds(partial(advice, name, share), 3)
+    ]
+    print_header("More budget?", "Studies", "Over 1% was left", "Median left")
+    for answer in sorted({answer for answer, _ in trials}):
+        left = np.array([gain for given, gain in trials if given == answer])
+        print_row(answer, len(left), np.sum(left > 0.01), f"{100.0 * np.median(left):.2g}%")
+
+
+def main(plan: Plan) -> None:
+    if plan.wants("advice"):
+        print_advice(plan)
+        print()
+    builds = [build for build in (ego, bego, egmdo, robust, pareto) if plan.wants(build.__name__)]
+    if builds:
+        print_times(builds, plan.first_seed)

@@ -12,7 +12,7 @@ Entry = tuple[str, str, Callable[[], Any]]  # title, caption, and what draws it
 
 # A panel takes tens of milliseconds to draw, and a page of them is not read.
 _ACCURACY_MODELS = 4
-_IMPORTANCE_MODELS = 12
+_IMPORTANCE_MODELS = 8
 _SLICE_MODELS = 4
 
 
@@ -35,12 +35,12 @@ def _result(study: Inspection) -> Iterator[Entry]:
             "The share of each output's variance, over the inputs' ranges, that an input has a "
             "part in: total Sobol' indices of the kriging mean. With interactions, they add up "
             "to more than 100%."
-        )
+        ) + _rest(len(shown), len(study.distinct), "importance")
         yield "Which inputs matter", caption, partial(models.importance, shown)
     if shown := varying[:_SLICE_MODELS]:
         caption = (
             "The kriging mean ± 2 standard deviations along the inputs that matter most, with the "
-            "others held at the result. Shading marks values that break a constraint."
+            "others held at the result."
         )
         if away := [model.block.name for model in shown if not model.at_result]:
             caption += f" With no run at the result, the nearest serves for {listed(away)}."

@@ -14,7 +14,8 @@ def register() -> None:
 
 
 def _write(problem: Any) -> None:
-    outcome = getattr(problem.driver, "outcome", None)
+    outcome: Any = getattr(problem.driver, "outcome", None)
+    # An isinstance check would import the whole package for every other driver.
     if not type(outcome).__module__.startswith("omkrig.") or problem.comm.rank != 0:
         return
     try:

@@ -17,7 +17,7 @@ from omkrig.study.outcome import build_outcome
 from omkrig.study.reading import JournalSource, read_source
 
 # Models are examined until their squared sizes add up to this, but within these counts.
-_WORK = 1.5e6
+_WORK = 2.5e6
 _LEAST_MODELS, _MOST_MODELS = 4, 48
 _HYPERVOLUME_CHECKS = 60
 
@@ -92,11 +92,10 @@ class Inspection:
 
     @cached_property
     def distinct(self) -> list[OutputModel]:
-        """Every model once: the objectives', then each block's first, each one's second, ..."""
-        heads = [self.models[b.name] for b in self.description.blocks if b.name == b.family]
-        models = [model for row in zip_longest(*heads) for model in row if model]
-        objectives = self.goals.objectives.tolist()
-        return sorted(models, key=lambda model: model.output.column not in objectives)
+        """Every model once. The blocks take turns, so that a report cut short shows them all."""
+        heads = [b.name for b in self.description.blocks if b.name == b.family]
+        queues = [sorted(self.models[name], key=self._slack) for name in heads]
+        return [model for turn in zip_longest(*queues) for model in turn if model]
 
     @cached_property
     def examined(self) -> list[OutputModel]:
@@ -120,3 +119,11 @@ class Inspection:
                 raise ValueError(f"No model has the output '{name}'. {suggest(name, known)}")
             chosen += found
         return chosen
+
+    def _slack(self, model: OutputModel) -> float:
+        """Orders a block's outputs: objectives, what the cheap rest reads, tightest constraints."""
+        goals, column = self.goals, model.output.column
+        if column is None or goals.sign[column]:
+            return -np.inf if column is not None else -1e300
+        value = self.values[self.result, column]
+        return min(value - goals.lower[column], goals.upper[column] - value) / goals.scale[column]

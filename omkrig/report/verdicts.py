@@ -7,6 +7,7 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.infill.box import Box
 from omkrig.infill.search import maximise
+from omkrig.methods.base import SPACE_USED_UP
 from omkrig.methods.scores import log_feasible_improvement
 from omkrig.report.inspection import Inspection
 from omkrig.report.models import OutputModel
@@ -19,6 +20,8 @@ _POOR_COVERAGE = 0.8
 _LARGE_GAIN = 1e-2
 _SMALL_GAIN = 1e-4
 _RECENT = 0.25
+# What is left to gain is often up to this many times what the next run is expected to gain.
+_RUNS_AHEAD = 10.0
 
 _PROBABLY = "Probably."
 _STILL_IMPROVING = "Possibly: the result was still changing in the last runs."
@@ -35,6 +38,8 @@ def result(study: Inspection) -> Verdict:
     outcome, state = study.outcome, study.record.state
     if study.failed[study.result]:
         answer = "None: no run has succeeded."
+    elif not outcome.feasible and outcome.coupling_residual is not None:
+        answer = "No feasible solution of the coupled model is known. The closest is shown."
     elif not outcome.feasible:
         answer = "No design is known to be feasible. The closest is shown."
     elif outcome.pareto is not None:
@@ -85,10 +90,10 @@ def trust(study: Inspection, budget: Verdict) -> Verdict:
 
 
 def more_budget(study: Inspection) -> Verdict:
-    question, reason = "Would more budget help?", study.record.state.stop_reason or ""
+    question = "Would more budget help?"
     if study.failed.all():
         return Verdict(question, "Not until the failures are mended.", [])
-    if "used up" in reason:
+    if study.record.state.stop_reason == SPACE_USED_UP.reason:
         return Verdict(question, "No: every point has been run.", [])
     if not study.outcome.feasible:
         advice = "If a larger budget finds none either, the constraints may be impossible to meet."
@@ -164,10 +169,12 @@ def _model_faults(study: Inspection) -> list[str]:
 def _recent_gain(study: Inspection) -> tuple[float, str]:
     """How much the last quarter of the runs brought: as a share, and in words."""
     last = study.spent[-1]
-    start = max(np.count_nonzero(study.spent <= last - max(_RECENT * last, 1)) - 1, 0)
+    start = max(int(np.sum(study.spent <= last - max(_RECENT * last, 1))) - 1, 0)
     if study.outcome.pareto is not None:
         steps, volumes = study.hypervolume
         start = steps[steps <= start][-1]
+    if study.spent[start] == last:
+        return np.inf, "There are too few runs to show a trend."
     runs = f"The last {counted(last - study.spent[start], 'run')}"
     if study.outcome.pareto is not None:
         share = 1.0 - volumes[steps == start][0]
@@ -189,7 +196,7 @@ def _expected_gain(study: Inspection) -> tuple[float, str] | None:
         return None
     share = _share(study, gain)
     amount = quantity(gain, study.objectives[0].units) if share > 1e-12 else "nothing"
-    return share, f"The kriging models expect the best next run to gain {amount}."
+    return _RUNS_AHEAD * share, f"The kriging models expect the best next run to gain {amount}."
 
 
 def _largest_improvement(study: Inspection) -> float | None:

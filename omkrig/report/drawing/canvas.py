@@ -16,25 +16,44 @@ except ImportError as error:
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, RED, GREY = "#0072b2", "#56b4e9", "#e69f00", "#d55e00", "#8a8f94"
 
+_FITTED_PANELS = 6
 _TICK_STEPS = (1, 2, 2.5, 5, 10)
-_WIDTH = 10.0
-_WIDEST_PANEL = 4.6
+
+# Inches.
+_WIDTH, _WIDEST_PANEL = 10.0, 4.6
+_LEFT, _RIGHT, _ABOVE, _BELOW, _LEGEND = 0.9, 0.25, 0.35, 0.55, 0.3
 
 
 def panels(count: int, columns: int, height: float = 2.6) -> tuple[Figure, list[Any]]:
     """A figure that needs no screen, and its axes row by row. `height` is a row's, in inches."""
+    # Fitting the margins to the labels doubles the time to draw, so a large grid has fixed ones.
+    fitted = count <= _FITTED_PANELS or columns == 1
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure((min(_WIDTH, _WIDEST_PANEL * columns), height * rows), layout="constrained")
-    grid = figure.add_gridspec(rows, columns)
+    size = min(_WIDTH, _WIDEST_PANEL * columns), height * rows
+    figure = Figure(size, layout="constrained" if fitted else "none")
+    grid = figure.add_gridspec(rows, columns, **({} if fitted else _margins(*size, rows, columns)))
     axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.xaxis.set_major_locator(MaxNLocator(4, steps=_TICK_STEPS))
         panel.yaxis.set_major_locator(MaxNLocator(5, steps=_TICK_STEPS))
-        panel.ticklabel_format(scilimits=(-4, 6))
+        panel.ticklabel_format(scilimits=(-3, 5))
         panel.tick_params(labelsize=9)
     return figure, axes
+
+
+def _margins(width: float, height: float, rows: int, columns: int) -> dict[str, Any]:
+    across = (width - _RIGHT) / columns - _LEFT
+    down = (height - _LEGEND) / rows - _ABOVE - _BELOW
+    return {
+        "left": _LEFT / width,
+        "right": 1.0 - _RIGHT / width,
+        "bottom": _BELOW / height,
+        "top": 1.0 - (_LEGEND + _ABOVE) / height,
+        "wspace": _LEFT / across,
+        "hspace": (_ABOVE + _BELOW) / down,
+    }
 
 
 def text(label: str, units: str | None = None, width: int = 26) -> str:
@@ -46,14 +65,14 @@ def text(label: str, units: str | None = None, width: int = 26) -> str:
 
 def legend(figure: Figure) -> None:
     """One legend for all panels, above them."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, names = panel.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))
     if entries:
         columns = 6 if figure.get_figwidth() > _WIDEST_PANEL else 3
-        options = {"loc": "outside upper left", "frameon": False, "fontsize": 9, "ncols": columns}
-        figure.legend(list(entries.values()), list(entries), **options)
+        style: dict[str, Any] = {"frameon": False, "fontsize": 9, "ncols": columns}
+        figure.legend(list(entries.values()), list(entries), loc="outside upper left", **style)
 
 
 def mark_result(panel: Any, x: Any, y: Any, label: str = "result") -> None:

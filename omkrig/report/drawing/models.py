@@ -20,18 +20,18 @@ _SLICED_INPUTS = 4
 
 def accuracy(models: Sequence[OutputModel]) -> Figure:
     """Two panels for each model: its predictions, then its errors in standard deviations."""
-    figure, axes = canvas.panels(2 * len(models), _COLUMNS)
+    figure, axes = canvas.panels(2 * len(models), _COLUMNS, 2.7)
     for model, fit_panel, score_panel in zip(models, axes[::2], axes[1::2], strict=True):
         found = model.accuracy
         assert found is not None
-        name = text(model.output.label, model.output.units, 18)
+        name = text(model.output.label, model.output.units, 16)
         ends = [found.true.min(), found.true.max()]
         fit_panel.plot(ends, ends, color=GREY, linewidth=1)
         # One line with gaps draws far faster than a line for each error bar.
         reach = found.mean[:, None] + np.outer(found.std, [-2.0, 2.0, np.nan])
         fit_panel.plot(np.repeat(found.true, 3), reach.ravel(), color=SKY, label="± 2 std")
         fit_panel.plot(found.true, found.mean, ".", color=BLUE, label="run left out")
-        fit_panel.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
+        fit_panel.set(xlabel=f"true {name}", ylabel=text("predicted", model.output.units))
         fit_panel.set_title(f"{_owner(model)}Q² = {found.explained:.3f}", fontsize=10, y=1.06)
 
         normal = ndtri((np.arange(len(found.true)) + 0.5) / len(found.true))
@@ -75,7 +75,8 @@ def importance(models: Sequence[OutputModel]) -> Figure:
 def slices(study: Inspection, models: Sequence[OutputModel], most: int = _SLICED_INPUTS) -> Figure:
     """A panel for each model along each of the `most` inputs that matter most to it."""
     cuts = [_leading(model, model.importance, most) for model in models]
-    figure, axes = canvas.panels(sum(map(len, cuts)), 3 if max(map(len, cuts)) == 3 else 4, 2.3)
+    columns = 3 if max(map(len, cuts)) == 3 else _COLUMNS
+    figure, axes = canvas.panels(sum(map(len, cuts)), columns, 2.5)
     unused = iter(axes)
     for model, inputs in zip(models, cuts, strict=True):
         own = [_slice(next(unused), model, axis) for axis in inputs]

@@ -15,6 +15,7 @@ _MOST_PANELS = 8
 
 def front(study: Inspection) -> Figure:
     """A panel for each pair of objectives."""
+    assert study.outcome.pareto is not None
     pairs = list(combinations(study.objectives[:_MOST_OBJECTIVES], 2))
     figure, axes = canvas.panels(len(pairs), 3, 3.2 if pairs[1:] else 4.0)
     true = ~study.failed & ~study.predicted
@@ -40,6 +41,7 @@ def front(study: Inspection) -> Figure:
 def worst_cases(study: Inspection) -> Figure:
     """A panel for each response entry, with its nominal value, worst value and bounds."""
     outcome, goals = study.outcome, study.goals
+    assert outcome.worst_case is not None
     entries = [
         (name, k) for name, worst in outcome.worst_case.items() for k in range(len(worst.value))
     ][:_MOST_PANELS]
@@ -68,6 +70,7 @@ def worst_cases(study: Inspection) -> Figure:
 def minimum(study: Inspection) -> Figure:
     """Histograms of the optimum's value, then of the entries of its design that vary most."""
     outcome, objective = study.outcome, study.objectives[0]
+    assert outcome.minimum is not None
     entries = []
     for variable in study.description.variables:
         draws, found = outcome.minimum.designs[variable.name], outcome.design[variable.name]
@@ -83,14 +86,15 @@ def minimum(study: Inspection) -> Figure:
     figure, axes = canvas.panels(len(shown), 4, 2.5)
     for panel, (title, draws, found) in zip(axes, shown, strict=True):
         lower, upper = min(draws.min(), found), max(draws.max(), found)
-        pad = 0.05 * max(upper - lower, 1e-6 * abs(upper)) or 0.5
+        pad = max(0.05 * (upper - lower), 1e-4 * abs(upper)) or 0.5
         counts, edges = np.histogram(draws, 21, (lower - pad, upper + pad))
         panel.stairs(100.0 * counts / len(draws), edges, fill=True, color=BLUE, label="draws")
         panel.axvline(found, color="black", linestyle="--", label="result")
-        panel.locator_params(axis="x", nbins=3)
+        panel.locator_params(axis="x", nbins=2)
+        panel.ticklabel_format(axis="x", useOffset=False)
         panel.set(xlabel=title, ylabel="draws [%]")
     if outcome.coupling_residual is not None:
-        note = f"coupling residual at the result: {outcome.coupling_residual:.2g}"
+        note = f"coupling residual at the result: {100.0 * outcome.coupling_residual:.2g}%"
         figure.suptitle(note, x=0.99, ha="right", fontsize=9)
     canvas.legend(figure)
     return figure
