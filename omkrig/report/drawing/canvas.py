@@ -31,7 +31,7 @@ def panels(count: int, columns: int, height: float = 2.6) -> tuple[Figure, list[
     columns = min(columns, count)
     rows = -(-count // columns)
     size = min(_WIDTH, _WIDEST_PANEL * columns), height * rows
-    figure = Figure(size, layout="constrained" if fitted else "none")
+    figure = Figure(size, layout="constrained" if fitted else None)
     grid = figure.add_gridspec(rows, columns, **({} if fitted else _margins(*size, rows, columns)))
     axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:
