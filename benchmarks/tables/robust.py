@@ -19,7 +19,7 @@ ROWS = [
     ("P5", 65, 100),
 ]
 SMES_OPTIMUM = 0.138716  # from `python -m benchmarks.references.smes`
-SMES_BUDGET = 277
+SMES_ROWS = [("field as a block", ["field"], 50), ("black box", [], 277)]
 METHODS = ("ei-ed", "wcei")
 
 
@@ -29,11 +29,11 @@ def study(name: str, budget: int, seed: int) -> tuple[float, ...]:
     return _row(spec.worst_case(outcome.design["c"]), spec.optimum, outcome, seconds)
 
 
-def smes_study(method: str, expensive: list[str], seed: int) -> tuple[float, ...]:
-    driver = omkrig.RobustEGODriver(budget=SMES_BUDGET, method=method, expensive=expensive)
-    driver.add_tolerance(smes.THREE_PARAMETERS, share=smes_reference.TOLERANCE)
+def smes_study(method: str, expensive: list[str], budget: int, seed: int) -> tuple[float, ...]:
+    driver = omkrig.RobustEGODriver(budget=budget, method=method, expensive=expensive)
+    driver.add_tolerance(list(smes.BOUNDS[3]), share=smes_reference.TOLERANCE)
     outcome, seconds = solve(smes.build(), driver, seed)
-    design = np.concatenate([outcome.design[name] for name in smes.THREE_PARAMETERS])
+    design = np.concatenate([outcome.design[name] for name in smes.BOUNDS[3]])
     return _row(smes_reference.worst_case(design, levels=5), SMES_OPTIMUM, outcome, seconds)
 
 
@@ -55,11 +55,11 @@ def main(plan: Plan) -> None:
     for name, budget, seeds in ROWS:
         if plan.wants(f"{name} at {budget}"):
             _print(name, budget, plan.over_seeds(partial(study, name, budget), seeds))
-    for label, expensive in (("field as a block", ["field"]), ("black box", [])):
+    for label, expensive, budget in SMES_ROWS:
         for method in METHODS:
             if plan.wants(name := f"SMES, {label}, {method}"):
-                rows = plan.over_seeds(partial(smes_study, method, expensive), 5)
-                _print(name, SMES_BUDGET, rows)
+                rows = plan.over_seeds(partial(smes_study, method, expensive, budget), 5)
+                _print(name, budget, rows)
     if plan.wants("yield"):
         print()
         print_header("P5, medians", "x", "y", "Worst objective", "Estimated yield", "True yield")

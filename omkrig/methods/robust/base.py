@@ -2,19 +2,20 @@
 
 import copy
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
 from omkrig.methods.base import SAME_DESIGN, Method, Settings
-from omkrig.methods.evidence import CLOSING, Evidence, Proposal, Result
+from omkrig.methods.evidence import CLOSING, INITIAL, WARM, Evidence, Proposal, Result, calibrate
 from omkrig.methods.robust.deviations import Deviations
 from omkrig.methods.robust.infill import most_adverse
 from omkrig.methods.robust.minmax import MinMax
 from omkrig.methods.robust.surface import Sides, Surface
 from omkrig.methods.robust.verdict import Verdict, estimate_yield, share_feasible
-from omkrig.methods.robust.worst import ROUGH, Assessment, assess
+from omkrig.methods.robust.worst import ROUGH, Assessment, assess, distinct
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
@@ -100,7 +101,8 @@ class WorstCaseMethod(Method):
         """A `wary` search puts the margin on the objective too, so prefers what runs have shown."""
         points = self.points([step.proposal for step in evidence.steps])
         failed = np.array([step.failure is not None for step in evidence.steps], dtype=bool)
-        sides, failures = Sides(self.goals(evidence)), points[failed & ~failed.all()]
+        sides = Sides(self.goals(evidence), self._scale(evidence))
+        failures = points[failed & ~failed.all()]
         surface = Surface(predictor, sides, self.deviations, points[~failed], failures, wary)
         known = evidence.memory.get("deviations", np.empty((0, self.deviations.box.dimension)))
         return MinMax(surface, known, self.caution, rng)
@@ -127,7 +129,15 @@ class WorstCaseMethod(Method):
 
     def reserve(self, evidence: Evidence) -> int:
         """Runs set aside for closing: one for each side, up to a sixth of all, and the nominal."""
-        return 1 + min(len(Sides(self.network.goals)), self.total(evidence) // 6)
+        goals = self.network.goals
+        return 1 + min(len(Sides(goals, goals.scale)), self.total(evidence) // 6)
+
+    def _scale(self, evidence: Evidence) -> Array:
+        """Typical changes (R,). Earlier runs that crowd together would understate them."""
+        early = [step for step in evidence.steps if step.proposal.kind in (INITIAL, WARM)]
+        early = early[:: len(early) // 200 + 1]
+        apart = distinct(self.points([step.proposal for step in early]), 0.05)
+        return calibrate(self.network.goals, list(compress(early, apart))).scale
 
     def _fix_design(self, search: MinMax, evidence: Evidence) -> Verdict:
         """Choose the final design, and choose again only if a run shows that it is not robust."""

@@ -84,11 +84,14 @@ def _lower_ceiling(
     surface: Surface, cuts: Cuts, start: Array, covered: Array, held: Array
 ) -> Array:
     """Minimise a ceiling over the `covered` cuts, while the `held` ones stay below zero."""
-    top = cuts.values(surface, start[None])[0, covered].max()
+    nudges = np.eye(len(start) + 1, len(start), k=-1) * np.where(start < 0.5, 0.01, -0.01)
+    near = cuts.values(surface, start + nudges)[:, covered]
+    # The ceiling must be free to fall as far as the cuts can on their way across the box.
+    top, unit = near[0].max(), max(100.0 * np.ptp(near[:, near[0].argmax()]), 1.0)
 
     def program(points: Array) -> Array:
         values, ceiling = cuts.values(surface, points[:, :-1]), 4.0 * (points[:, -1:] - 0.5)
-        return np.hstack([ceiling, values[:, covered] - top - ceiling, values[:, held]])
+        return np.hstack([ceiling, (values[:, covered] - top) / unit - ceiling, values[:, held]])
 
     box = Box(np.append(surface.deviations.design_box.steps, 0.0))
     return minimise_constrained(program, box, np.append(start, 0.5))[:-1]

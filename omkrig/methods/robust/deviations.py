@@ -73,14 +73,13 @@ class Deviations:
         lower, upper = self._lower[self._designed], self._upper[self._designed]
         return self.design_box.snap((inputs[..., self._designed] - lower) / (upper - lower))
 
-    def covers(self, design: Array, points: Array) -> Array:
-        """Whether each of points (n, d) is a deviation of the design (D,)."""
+    def distance(self, design: Array, points: Array) -> Array:
+        """About how far (n,) points (n, d) lie outside the deviations of a design (D,)."""
         offsets = points - self._origin - design @ self._design_axes
-        errors = offsets @ np.linalg.pinv(self._deviation_axes)
-        inside = (np.abs(offsets - errors @ self._deviation_axes) < 1e-11).all(axis=1)
-        for axes in (*self._balls, *np.arange(self.box.dimension)[:, None]):
-            inside &= np.linalg.norm(errors[:, axes], axis=1) <= 1.0 + 1e-8
-        return inside
+        errors = np.clip(offsets @ np.linalg.pinv(self._deviation_axes), -1.0, 1.0)
+        for axes in self._balls:
+            errors[:, axes] /= np.maximum(np.linalg.norm(errors[:, axes], axis=1), 1.0)[:, None]
+        return np.linalg.norm(offsets - errors @ self._deviation_axes, axis=1)
 
     def scatter(self, count: int, rng: np.random.Generator) -> Array:
         """Deviations (≤ count, k) to start from: mostly on the rim, as worst cases are."""

@@ -35,10 +35,13 @@ def most_adverse(search: MinMax, design: Array) -> tuple[Array, float]:
     """Points (m, d) at deviations of a design by falling expected deterioration, and its peak."""
     surface, trials = search.surface, search.trials
     worst = surface.mean(design, trials).max(axis=0)
+    # A margin holds the design back just as a violation does, until a run there removes it.
+    caution = search.caution * np.append(False, surface.guarded[1:])
 
     def score(deviations: Array) -> Array:
         points = surface.deviations.points(design, deviations)
-        value = log_deterioration(*surface.predict(design, deviations), worst)
+        mean, std = surface.predict(design, deviations)
+        value = log_deterioration(mean + caution * std, std, worst)
         return value + surface.predictor.log_success(points)
 
     scores = score(trials)

@@ -76,6 +76,8 @@ class RobustEGO(WorstCaseMethod):
         design, gain = search.maximise(
             screen, lambda mean, std: infill.log_worst_case_improvement(mean, std, incumbent)
         )
+        if optimum.robust:
+            evidence.memory["expected gain"] = float(np.exp(gain) * search.surface.sides.scale[0])
         # An optimum that is never run may be a flaw of the surrogate, and misleads as the mark.
         local = optimum.robust and len(self.proposals(evidence)) % _LOCAL_EVERY == 0
         unsure = search.surface.predict(optimum.design, search.trials)[1].max(axis=0)

@@ -23,16 +23,19 @@ _DRAWS = 24
 
 
 class Sides:
-    """`columns` (K,) gives the response entry of each side, and `signs` its bad direction."""
+    """`columns` (K,) gives the response entry of each side, and `signs` its bad direction.
 
-    def __init__(self, goals: Goals) -> None:
+    `scale` (R,) is the size of a typical change in each response entry.
+    """
+
+    def __init__(self, goals: Goals, scale: Array) -> None:
         upper, lower = (np.flatnonzero(np.isfinite(bound)) for bound in (goals.upper, goals.lower))
         self.goals = goals
         self.columns = np.concatenate([goals.objectives, upper, lower])
         self.signs = np.concatenate(
             [goals.sign[goals.objectives], np.ones(len(upper)), -np.ones(len(lower))]
         )
-        self.scale = goals.scale[self.columns]
+        self.scale = scale[self.columns]
         self.equalities = np.isin(self.columns, goals.equalities)
         self.tolerance = goals.tolerance[self.columns] / self.scale
         self._bounds = np.concatenate([[0.0], goals.upper[upper], goals.lower[lower]])

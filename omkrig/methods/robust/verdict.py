@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from omkrig.arrays import Array
+from omkrig.methods.base import SAME_DESIGN
 from omkrig.methods.evidence import Step, storable
 from omkrig.methods.robust.minmax import MinMax
 from omkrig.methods.robust.surface import Surface
@@ -72,7 +74,7 @@ class Verdict:
         self.confirmed = np.zeros(len(sides), dtype=bool)
 
         tried = space.to_points(np.array([step.proposal.design for step in steps]))
-        own = [steps[index] for index in np.flatnonzero(deviations.covers(design, tried))]
+        own = list(compress(steps, deviations.distance(design, tried) <= SAME_DESIGN))
         self.failure = next((step.failure for step in own if step.failure), None)
         # An equality, or a side that no deviation moves, has no spread but the surrogate's error.
         slack = _CONFIRMED * np.maximum(found.spread[each], 0.01)

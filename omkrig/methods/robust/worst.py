@@ -108,9 +108,9 @@ def assess(
     return [Assessment(*parts) for parts in zip(designs, peaks, heights, spread, strict=True)]
 
 
-def distinct(deviations: Array, gap: float = 1e-3) -> Array:
-    """A mask (n,) that drops each of deviations (n, k) that is close to an earlier one."""
-    return ~np.tril(cdist(deviations, deviations) < gap, -1).any(axis=1)
+def distinct(points: Array, gap: float = 1e-3) -> Array:
+    """A mask (n,) that drops each of points (n, k) that is close to an earlier one."""
+    return ~np.tril(cdist(points, points) < gap, -1).any(axis=1)
 
 
 def _within_reach(worst: Array, spread: Array) -> Array:

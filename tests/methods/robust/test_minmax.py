@@ -1,0 +1,87 @@
+"""The nested search on exact functions, with no kriging in the way."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from benchmarks.problems.robust import PROBLEMS, MinMaxProblem
+from omkrig.methods.robust.deviations import Deviations, Tolerances
+from omkrig.methods.robust.infill import log_deterioration
+from omkrig.methods.robust.minmax import MinMax
+from omkrig.methods.robust.surface import Sides, Surface
+from omkrig.methods.robust.verdict import share_feasible
+from omkrig.network.goals import Goals, Response
+from omkrig.network.space import Space, Variable
+
+
+@dataclass
+class Exact:
+    """A predictor that returns the true responses, with the same spread `std` everywhere."""
+
+    spec: MinMaxProblem
+    space: Space
+    std: float
+    network = SimpleNamespace(downstream=())
+
+    def mean(self, points):
+        inputs, size = self.space.to_designs(points).T, self.spec.size
+        errors = 0.0 if self.spec.ball else inputs[size:]
+        return np.column_stack(self.spec.function(inputs[:size], errors))
+
+    def predict(self, points):
+        return (mean := self.mean(points)), np.full_like(mean, self.std)
+
+
+def search_on(spec, std=0.0):
+    ones, infinite = np.ones(spec.size), np.full(1, np.inf)
+    (lower, upper), reach = np.outer(spec.bounds, ones), spec.reach * ones
+    if spec.ball:
+        space = Space([Variable("c", lower - reach, upper + reach, lower)])
+        tolerances = Tolerances(lower, upper, reach, [np.arange(spec.size)])
+    else:
+        uncertain = Variable("e", -reach, reach, 0 * ones, uncertain=True)
+        space = Space([Variable("c", lower, upper, lower), uncertain])
+        tolerances = Tolerances(space.lower, space.upper, 0 * space.lower)
+    responses = [Response("f", np.ones(1), -infinite, infinite)]
+    responses += [
+        Response(f"g{i}", np.zeros(1), -infinite, np.zeros(1)) for i in range(spec.constraints)
+    ]
+    sides = Sides(Goals(responses), np.full(len(responses), 30.0))
+    deviations, no_runs = Deviations(space, tolerances), np.empty((0, space.box.dimension))
+    surface = Surface(Exact(spec, space, std), sides, deviations, no_runs, no_runs)
+    return MinMax(surface, np.empty((0, spec.size)), 2.0, np.random.default_rng(0))
+
+
+def optimum_of(search):
+    found, _ = search.optimum(np.full((1, search.box.dimension), 0.9), thorough=True)
+    found, _ = search.optimum(found.design[None], thorough=True)
+    return found, search.surface.deviations.nominal_inputs(found.design)[: search.box.dimension]
+
+
+@pytest.mark.parametrize("spec", PROBLEMS.values(), ids=PROBLEMS)
+def test_finds_the_reference_optimum_and_its_worst_cases(spec):
+    found, design = optimum_of(search_on(spec))
+    worst = spec.worst_case(design)
+    assert worst[0] == pytest.approx(spec.optimum, rel=1e-3) and (worst[1:] <= 1e-6).all()
+    assert 30.0 * found.worst == pytest.approx(worst, abs=1e-4)
+
+
+def test_constraints_hold_by_the_margin():
+    spec = PROBLEMS["f2, two constraints"]
+    _, design = optimum_of(search_on(spec, std=0.05))
+    assert spec.worst_case(design)[1:] == pytest.approx(-0.11, abs=0.0101)
+
+
+def test_yield_is_uniform_over_a_ball():
+    spec, design = PROBLEMS["P5"], np.array([-0.120, 0.1585])
+    share = share_feasible(search_on(spec).surface, (design + 1.0) / 5.0)
+    assert share == pytest.approx(spec.true_yield(design), abs=0.015)
+
+
+def test_a_side_that_is_well_known_does_not_hide_the_doubt_in_another():
+    mean = np.array([[0.0, -1.0], [-1.0, 0.0]])
+    std = np.array([[1e-3, 1e-9], [1e-9, 0.1]])
+    expected = np.array([1e-3, 0.1]) / np.sqrt(2 * np.pi)
+    assert np.exp(log_deterioration(mean, std, np.zeros(2))) == pytest.approx(expected)
