@@ -1,8 +1,10 @@
 """Reading OpenMDAO's case files with SQLite and JSON alone, for `CaseReader` unpickles."""
 
 import json
+import re
 import sqlite3
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from omkrig.arrays import Array
+from omkrig.bridge.stale_cases import stale_rows
 from omkrig.errors import SetupError
 from omkrig.table import Column, Table
 
@@ -20,99 +23,131 @@ _QUERIES = {
     "problem": "SELECT case_name, success, msg, inputs, outputs FROM problem_cases",
     "system": "SELECT iteration_coordinate, success, msg, inputs, outputs FROM system_iterations",
 }
+# The drivers that mark a failed run as failed.
+_CANDID = re.compile("EGODriver|EGMDODriver|AnalysisDriver")
+_STALE = "has outputs that no run seems to have changed, as after a failure"
 
 
 @dataclass(frozen=True)
 class _Case:
-    values: Mapping[str, Any]
+    """Cases of one `series` were recorded one after another, with no word of any failure."""
+
+    values: Mapping[str, Array]
     failure: str | None
     unfit: str | None
+    series: str | None
+
+
+@dataclass(frozen=True)
+class _Metadata:
+    """`solved` names the systems with a nonlinear solver; `order` the variables, as computed."""
+
+    promoted: Mapping[str, Mapping[str, str]]
+    variables: Mapping[str, Mapping[str, Any]]
+    connections: Mapping[str, str]
+    order: Sequence[str]
+    solved: set[str]
+
+    def is_computed(self, name: str) -> bool:
+        meta = self.variables.get(name, {})
+        given = "desvar" in meta.get("type", ()) or "openmdao:indep_var" in meta.get("tags", ())
+        return not (given or name in self.connections or name.startswith("_auto_ivc."))
 
 
 def read_cases(path: Path) -> Table:
     """The driver, problem and system cases in a `SqliteRecorder`'s file, one row each.
 
     A column goes by its absolute and promoted names, and is in the variable's own units, without
-    driver scaling. Only a row that is neither `failed` nor `unfit` holds a true, successful run.
+    any scaling. Only a row that is neither `failed` nor `unfit` holds a true, successful run.
     """
     if not path.is_file():
         raise SetupError(f"There is no case file at {path}.")
     try:
-        with closing(_connect(path)) as connection:
-            cases = list(_cases(connection))
-            promoted, variables, connections = _metadata(connection, path)
+        # Not read-only if it can be helped: after a crash, SQLite must roll a transaction back.
+        with closing(sqlite3.connect(path, timeout=60.0)) as connection:
+            metadata = _metadata(connection, path)
+            cases = list(_cases(connection, metadata))
         names = dict.fromkeys(name for case in cases for name in case.values)
         # Outputs come first, so that a promoted name finds the source before any input it feeds.
-        columns = [
-            _column(name, _aliases(name, promoted, connections), variables.get(name, {}), cases)
-            for name in sorted(names, key=lambda name: name in connections)
-        ]
+        ordered = sorted(names, key=lambda name: name in metadata.connections)
+        columns = {name: _column(name, metadata, cases) for name in ordered}
     except (sqlite3.Error, zlib.error, ValueError, LookupError, TypeError) as error:
         raise SetupError(f"{path} is damaged, or is not an OpenMDAO case file: {error}.") from error
-    return Table(
-        len(cases),
-        [column for column in columns if column is not None],
-        {row: case.failure for row, case in enumerate(cases) if case.failure},
-        {row: case.unfit for row, case in enumerate(cases) if case.unfit},
-    )
+    whole = {name: column for name, column in columns.items() if column is not None}
+    failed = {row: case.failure for row, case in enumerate(cases) if case.failure}
+    unfit = dict.fromkeys(_stale(cases, whole, metadata), _STALE)
+    unfit |= {row: case.unfit for row, case in enumerate(cases) if case.unfit}
+    return Table(len(cases), list(whole.values()), failed, unfit)
 
 
-def _connect(path: Path) -> sqlite3.Connection:
-    # Not read-only if it can be helped: after a crash, SQLite must roll a transaction back.
-    return sqlite3.connect(path, timeout=60.0)
-
-
-def _cases(connection: sqlite3.Connection) -> Iterator[_Case]:
-    for kind, query in _QUERIES.items():
-        last: dict[frozenset[str], tuple[Any, Any]] = {}
-        for coordinate, success, message, *texts in connection.execute(query + " ORDER BY id"):
-            inputs, outputs = (json.loads(text or "null") or {} for text in texts)
-            lines = (message or "").strip().splitlines()
-            failure = None if success else (lines or ["The case is marked as failed."])[-1]
-            unfit = None
-            if success and "with predicted" in (message or ""):
-                unfit = "holds predictions"
-            elif kind == "system" and "._solve_nonlinear" not in coordinate.split("|")[-2]:
-                unfit = "records residuals or derivatives, not a run"
-            elif kind == "system":
-                # A system's recorder calls a run successful even if it raised before any output.
-                before = last.get(frozenset(outputs))
-                if before and before[0] != inputs and before[1] == outputs:
-                    unfit = "repeats the outputs of the case before, as a failed run does"
-                last[frozenset(outputs)] = inputs, outputs
-            yield _Case({**inputs, **outputs}, failure, unfit)
-
-
-def _metadata(connection: sqlite3.Connection, path: Path) -> list[Any]:
-    """Promoted names, each variable's metadata, and each input's source."""
-    query = "SELECT abs2prom, abs2meta, conns FROM metadata"
+def _metadata(connection: sqlite3.Connection, path: Path) -> _Metadata:
     # Under MPI, the ranks' files NAME_0, NAME_1, ... share NAME_meta.
     shared = path.with_name(path.name.rpartition("_")[0] + "_meta")
     own = connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'metadata'").fetchone()
-    if not own and shared.is_file():
-        with closing(_connect(shared)) as other:
-            fields = other.execute(query).fetchone()
-    else:
-        fields = connection.execute(query).fetchone()
-    return [json.loads(zlib.decompress(text) if type(text) is bytes else text) for text in fields]
+    if not own and shared.is_file() and shared != path:
+        with closing(sqlite3.connect(shared, timeout=60.0)) as other:
+            return _metadata(other, shared)
+    fields = connection.execute("SELECT abs2prom, abs2meta, conns, var_settings FROM metadata")
+    promoted, variables, connections, settings = (
+        json.loads(zlib.decompress(text) if type(text) is bytes else text)
+        for text in fields.fetchone()
+    )
+    solvers = connection.execute("SELECT id, solver_class FROM solver_metadata")
+    nonlinear = (key for key, kind in solvers if re.search("Newton|Broyden|Nonlinear", kind))
+    solved = {key.rpartition(".")[0] for key in nonlinear}
+    return _Metadata(promoted, variables, connections, settings["execution_order"], solved)
 
 
-def _aliases(name: str, promoted: Mapping[str, Any], connections: Mapping[str, str]) -> list[str]:
+def _cases(connection: sqlite3.Connection, metadata: _Metadata) -> Iterator[_Case]:
+    for kind, query in _QUERIES.items():
+        for coordinate, success, message, *texts in connection.execute(query + " ORDER BY id"):
+            inputs, outputs = (_numbers(json.loads(text or "null") or {}) for text in texts)
+            lines = (message or "").strip().splitlines()
+            failure = None if success else (lines or ["The case is marked as failed."])[-1]
+            unfit = "holds predictions" if success and "with predicted" in (message or "") else None
+            series = None if kind == "problem" or _CANDID.search(coordinate) else kind
+            if kind == "system":
+                series, _, method = re.split("[|:]", coordinate)[-2].rpartition(".")
+                outputs = {n: _unscaled(n, v, series, metadata) for n, v in outputs.items()}
+                if method != "_solve_nonlinear":
+                    unfit, series = "records residuals or derivatives, not a run", None
+            yield _Case({**inputs, **outputs}, failure, unfit, series)
+
+
+def _numbers(values: Mapping[str, Any]) -> dict[str, Array]:
+    arrays = {}
+    for name, value in values.items():
+        try:
+            array = np.asarray(value)
+        except ValueError:  # a ragged list in a discrete variable
+            continue
+        if array.dtype.kind in "fiub":
+            arrays[name] = array.astype(float)
+    return arrays
+
+
+def _unscaled(name: str, value: Array, system: str, metadata: _Metadata) -> Array:
+    """Systems record outputs scaled by `ref` and `ref0`, except from their own solve_nonlinear."""
+    meta = metadata.variables.get(name, {})
+    own = name.rpartition(".")[0] == system and system not in metadata.solved
+    if "ref" not in meta or (own and not meta["explicit"]):
+        return value
+    ref, ref0 = np.ravel(meta["ref"]), np.ravel(meta["ref0"])
+    return (value.ravel() * (ref - ref0) + ref0).reshape(value.shape)
+
+
+def _aliases(name: str, metadata: _Metadata) -> list[str]:
+    inputs, outputs = metadata.promoted["input"], metadata.promoted["output"]
     if name.startswith("_auto_ivc."):  # its number means nothing in another model
-        fed = [target for target, source in connections.items() if source == name]
-        label = promoted["output"].get(name, name)
-        labels = [label] if label != name else []
-        return labels + [promoted["input"][target] for target in fed if target in promoted["input"]]
-    if name in connections:
-        return [name, promoted["input"].get(name, name)]
-    return [name, promoted["output"].get(name, name)]
+        fed = [target for target, source in metadata.connections.items() if source == name]
+        labels = [outputs.get(name, name), *(inputs.get(target, name) for target in fed)]
+        return [label for label in labels if label != name]
+    return [name, (inputs if name in metadata.connections else outputs).get(name, name)]
 
 
-def _column(
-    name: str, aliases: Sequence[str], meta: Mapping[str, Any], cases: Sequence[_Case]
-) -> Column | None:
-    found = {row: _numbers(c.values[name]) for row, c in enumerate(cases) if name in c.values}
-    arrays = {row: array for row, array in found.items() if array is not None}
+def _column(name: str, metadata: _Metadata, cases: Sequence[_Case]) -> Column | None:
+    arrays = {row: case.values[name] for row, case in enumerate(cases) if name in case.values}
+    aliases, meta = _aliases(name, metadata), metadata.variables.get(name, {})
     if not aliases or len({array.size for array in arrays.values()}) != 1:
         return None
     first = next(iter(arrays.values()))
@@ -122,9 +157,21 @@ def _column(
     return Column(aliases, values, meta.get("units"), tuple(meta.get("shape") or first.shape))
 
 
-def _numbers(value: Any) -> Array | None:
-    try:
-        array = np.asarray(value)
-    except ValueError:  # a ragged list in a discrete variable
-        return None
-    return array.astype(float) if array.dtype.kind in "fiub" else None
+def _stale(
+    cases: Sequence[_Case], columns: Mapping[str, Column], metadata: _Metadata
+) -> Iterator[int]:
+    series = defaultdict(list)
+    for row, case in enumerate(cases):
+        if case.series is not None:
+            series[case.series, frozenset(case.values.keys() & columns.keys())].append(row)
+    position = {name: index for index, name in enumerate(metadata.order)}
+    for (_, names), rows in series.items():
+        given, components = [], defaultdict(list)
+        for name in sorted(names, key=lambda name: position.get(name, -1)):
+            if metadata.is_computed(name):
+                components[name.rpartition(".")[0]].append(columns[name].values[rows])
+            elif metadata.connections.get(name) not in names:
+                given.append(columns[name].values[rows])
+        if given:
+            stale = stale_rows(np.hstack(given), [np.hstack(c) for c in components.values()])
+            yield from (rows[index] for index in stale)

@@ -3,13 +3,13 @@
 import re
 import warnings
 from functools import lru_cache
+from typing import Any
 
 from openmdao.api import unit_conversion
 
 _NONE = {"-", "–", "1", "none", "unitless", "dimensionless"}
-_SPELLINGS = (
-    (r"(?:°|º|deg) ?([CFRK])\b", r"deg\1"),
-    ("degK", "K"),
+_SPELLINGS: tuple[tuple[str, Any], ...] = (
+    (r"(?i)(?:°|º|deg) ?([CFRK])\b", lambda match: "deg" + match[1].upper()),
     ("[°º]", "deg"),
     ("[µμ]", "u"),
     ("[ΩΩ]", "ohm"),

@@ -17,7 +17,7 @@ from omkrig.drivers.sizing import plan_runs, revise_budget
 from omkrig.errors import SetupError
 from omkrig.kriging.fit import check_template
 from omkrig.methods.base import Method, Settings
-from omkrig.methods.evidence import Step
+from omkrig.methods.evidence import WARM, Step
 from omkrig.network.network import Network
 from omkrig.network.parts import Link
 from omkrig.network.space import Variable
@@ -286,4 +286,6 @@ def _news(record: Record) -> list[str]:
 def _message(step: Step) -> str:
     if step.failure is None and step.predicted:
         return f"{step.proposal.kind}, with predicted outputs for {', '.join(step.predicted)}"
+    if step.failure is None and step.proposal.assumed and step.proposal.kind != WARM:
+        return f"{step.proposal.kind}, of true runs with predicted couplings as their inputs"
     return step.failure or step.proposal.kind

@@ -35,6 +35,7 @@ _HEADING = re.compile(
     r"(?P<name>.*?)\s*(?:\[(?P<entry>\s*\d+(?:\s*(?:,|\]\[)\s*\d+)*\s*)\])?"
     r"\s*(?:\[(?P<units>[^\[\]]*)\]|\((?P<round>.*)\))?"
 )
+_FORMULA_GUARD = re.compile(r"^'(?=\s*[=+@-])")
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "min", "max", "std"}
 _FAILED = {"0", "false", "no", "fail", "failed", "failure", "error"}
 
@@ -62,7 +63,7 @@ def read_csv(path: Path, recognise: Recognise) -> Table:
     known = [i for i, heading in enumerate(headings) if recognise(heading.name, heading.units)]
     lines = [(n, cells) for n, cells in lines if cells != header and not _is_comment(cells)]
     lines = [(n, _fit(path, n, cells, len(header))) for n, cells in lines]
-    if lines and _take_units(headings, known, lines[0][1], recognise):
+    if lines and _take_units(headings, known, lines[0][1]):
         del lines[0]
 
     marks = decimal_marks(cells[index] for _, cells in lines for index in known)
@@ -105,7 +106,8 @@ def _decodings(path: Path) -> list[str]:
     if not encodings and data[:200].count(0) > len(data[:200]) // 4:
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     if not encodings:
-        encodings = ["utf-8"] if data.decode(errors="ignore").encode() == data else _CODE_PAGES
+        is_utf8 = data.decode(errors="ignore").encode() == data
+        encodings = ["utf-8"] if is_utf8 else [*_CODE_PAGES, "utf-8"]
     texts = (data.decode(encoding, errors="replace") for encoding in encodings)
     return [re.sub("[\ufeff\u200b\x00\x1a]", "", text) for text in texts]
 
@@ -143,19 +145,15 @@ def _fit(path: Path, number: int, cells: list[str], width: int) -> list[str]:
     return (cells + [""] * width)[:width]
 
 
-def _take_units(
-    headings: list[_Heading], known: Sequence[int], cells: Sequence[str], recognise: Recognise
-) -> bool:
-    """If the line below the header holds units, add them to the headings."""
-    units = {i: re.sub(r"^[\[(](.*)[\])]$", r"\1", cells[i]).strip() for i in known if cells[i]}
-    if any(parse_cell(text, ".") and text != "1" for text in units.values()):
-        return False
-    words = {i: text for i, text in units.items() if text != "1"}
-    bracketed = any(cells[i] != text for i, text in words.items())
-    if not bracketed and not any(recognise(headings[i].name, u) == 2 for i, u in words.items()):
+def _take_units(headings: list[_Heading], known: Sequence[int], cells: Sequence[str]) -> bool:
+    """If the line below the header holds no numbers, it holds units: add them to the headings."""
+    units = {index: re.sub(r"^[\[(](.*)[\])]$", r"\1", cells[index]).strip() for index in known}
+    words = {index: text for index, text in units.items() if text not in ("", "1")}
+    if not words or any(parse_cell(cells[index], ".") for index in words):
         return False
     for index, text in words.items():
-        headings[index] = replace(headings[index], units=headings[index].units or text)
+        if text != "-":
+            headings[index] = replace(headings[index], units=headings[index].units or text)
     return True
 
 
@@ -193,7 +191,7 @@ def _with_notes(table: Table, others: dict[str, int], rows: Sequence[Sequence[st
     """Add what the columns that are not variables, by name, say about each row."""
     failed, unfit, block = {}, dict(table.unfit), {}
     for row, cells in enumerate(rows):
-        notes = {name: cells[index].removeprefix("'") for name, index in others.items()}
+        notes = {name: _FORMULA_GUARD.sub("", cells[index]) for name, index in others.items()}
         if notes.get("run block"):
             block[row] = notes["run block"]
         if notes.get("run failure"):

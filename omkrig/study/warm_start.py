@@ -22,6 +22,9 @@ _MOST_REASONS = 8
 
 def add_earlier_data(record: Record, network: Network, files: Mapping[str, Observed]) -> None:
     """Add the files' runs, and a step for each design within the bounds that they fully cover."""
+    for path, observed in files.items():
+        if not observed.table.rows:
+            raise SetupError(f"{path} in `warm_start` holds no rows. Leave it out.")
     rows = {path: Rows(network, observed) for path, observed in files.items()}
     found = {
         (path, row): rows[path].runs(row) for path in files for row in range(files[path].table.rows)

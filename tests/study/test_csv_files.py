@@ -1,0 +1,106 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import Counted, problem_of
+
+import omkrig
+from omkrig.bridge.units import written_conversion
+from omkrig.study.journal import read_journal
+
+CLEAN = (
+    "wing_span [ft],t [degC],x[0],x[2],drag [N]\n10.5,20,0.25,-1,1200.5\n20,-5.5,0.125,0.5,1250\n"
+)
+# In the model's units: span [m], t [K], all of x, and drag [N].
+EXPECTED = [[3.2004, 293.15, 0.25, 7.0, -1.0, 1200.5], [6.096, 267.65, 0.125, 7.0, 0.5, 1250.0]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(contents):
+    """The inputs and outputs of the runs that a file gives a wing."""
+    Path("data.csv").write_bytes(contents.encode() if isinstance(contents, str) else contents)
+    inputs = {"wing_span": {"units": "m"}, "t": {"val": 300, "units": "K"}, "x": np.full(3, 7.0)}
+    wing = Counted(lambda **_: 2e3, inputs, {"drag": {"units": "N"}})
+    problem = problem_of(wing=wing)
+    problem.model.add_design_var("wing_span", lower=1.0, upper=30.0, units="ft", ref=3.0)
+    problem.model.add_design_var("t", lower=200.0, upper=400.0)
+    problem.model.add_design_var("x", lower=-1.0, upper=1.0, indices=[0, 2])
+    problem.model.add_objective("drag", units="kN")
+    problem.driver = omkrig.BEGODriver(
+        expensive="wing", warm_start="data.csv", max_time=0.0, disp=False
+    )
+    problem.setup().run_driver()
+    runs = read_journal(problem.driver.outcome.journal).runs
+    return np.array([[*run.inputs, *run.outputs] for run in runs if run.warm])
+
+
+VARIANTS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows code page": ("Größe\n" + GERMAN.replace("degC", "°C")).encode("cp1252"),
+    "mac code page": CLEAN.replace("degC", "°C").replace("\n", "\r").encode("mac_roman"),
+    "a stray byte": b"caf\xe9\n" + CLEAN.replace("degC", "°C").encode(),
+    "decimal commas": GERMAN.replace("1200,5", "1.200,5").replace("1250", "1.250"),
+    "quoted thousands": CLEAN.replace("1250", '"1,250"').replace("-1,", "−1,"),
+    "title": 'sep=,\n"drag, by wing_span"\ndrag\n,,,,\n' + CLEAN + "Total,,,,2450.5\n",
+    "blank rows and spaces": "\n" + CLEAN.replace(",", " , ").replace("\n", " ,\n\n"),
+    "capitals": CLEAN.upper().replace("_", " "),
+    "aligned": "# " + CLEAN.replace(",", "   "),
+    "round brackets": CLEAN.replace("[ft]", "(ft)").replace("drag", "'drag"),
+    "a line of units": "wing_span,t,x[0],x[2],drag\nft,degC,,-,N" + CLEAN[CLEAN.index("\n") :],
+    "declared units and entries": (
+        "note,wing_span,t,x[0],x[1],drag\n"
+        "a,10.5,293.15,.25,-1,1.2005\nb,20,2.6765D2,.125,+.5,1.25\n"
+    ),
+    "whole arrays": (
+        "wing.wing_span,t,x,wing.drag\n"
+        "3.2004,293.15,[ 0.25 7. -1. ],1200.5\n6.096,267.65,[0.125 7 0.5],1250\n"
+    ),
+    "two files joined": CLEAN + CLEAN,
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_however_it_was_saved_a_file_gives_the_same_runs(variant):
+    np.testing.assert_allclose(read(VARIANTS[variant]), EXPECTED, rtol=1e-12)
+
+
+HEADER = CLEAN.partition("\n")[0]
+REFUSED = {
+    "Line 2 .* '1,250' for 'drag'.* decimal mark": f'{HEADER}\n10,20,0,1,"1,250"\n',
+    "Line 2 .* '1.250' for 'drag'.* decimal mark": f"{HEADER}\n10,20,0,1,1.250\n".replace(",", ";"),
+    "Line 2 .* 8 cells under a header of 5": CLEAN.replace(".", ","),
+    "no header": CLEAN.partition("\n")[2],
+    "no header that": "",
+    "holds no rows": HEADER,
+    "workbook": b"PK\x03\x04...",
+    "'wing_span' is given in 'kg'": CLEAN.replace("[ft]", "[kg]"),
+    "'wing_span' is given in 'cubits'": CLEAN.replace("[ft]", "[cubits]"),
+    r"'x' has no entry \[3\]": CLEAN.replace("x[2]", "x[3]"),
+    r"Use a column for each: x\[0\]": CLEAN.replace("x[0],x[2]", "x,z"),
+    "Two columns give different values for 'x'": CLEAN.replace("x[2]", "x[0]"),
+    "has no value for 'drag'": CLEAN.replace("drag", "lift"),
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_an_ambiguous_file_is_refused_with_the_cause(reason):
+    with pytest.raises(omkrig.SetupError, match=reason) as caught:
+        read(REFUSED[reason])
+    assert "data.csv" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("written", "target", "factor"),
+    [("µm", "mm", 1e-3), ("m²", "cm**2", 1e4), ("N m", "kJ", 1e-3), ("MPA", "MPa", 1.0)],
+)
+def test_units_as_people_write_them(written, target, factor):
+    assert written_conversion(written, target) == pytest.approx((factor, 0.0))
+
+
+@pytest.mark.parametrize("written", ["m.__class__", "9**9**9**9", "(lambda: m)()", "[m][0]"])
+def test_only_plain_units_reach_openmdaos_parser(written, monkeypatch):
+    monkeypatch.setattr("omkrig.bridge.units.unit_conversion", pytest.fail)
+    assert written_conversion(written, "m") is None
