@@ -89,7 +89,9 @@ def climb(
         points[active[better]] = trials[best][better]
         values[active[better]] = heights[best][better]
         moves[active] = np.where(box.steps > 0, 0.0, points[active] - here)
-        reach[active] = np.where(better, np.maximum(_norm(moves[active]), 1e-7), reach[active] / 20)
+        distance = _norm(moves[active])
+        stride = np.where(distance > 0.0, np.maximum(distance, 1e-7), reach[active])  # 0 in a hop
+        reach[active] = np.where(better, stride, reach[active] / 20)
         inverse_hessians[active[~better]] = 0.0
         stalls[active] = np.where(gain > tolerance, 0, stalls[active] + 1)
         active = active[stalls[active] < 2]
