@@ -167,7 +167,8 @@ class WorstCaseMethod(Method):
         step, warning = self.incumbents(evidence)[0], None
         if evidence.steps[step].true:
             warning = "the design shown is a run near the robust optimum, not the optimum itself"
-        return Result(step, evidence.memory.get("robust", False), {}, warning, provisional=True)
+        plain = evidence.steps[step].true and not self.network.goals.constrained
+        return Result(step, evidence.memory.get("robust", plain), {}, warning, provisional=True)
 
     def _best_nominal_step(self, search: MinMax, evidence: Evidence, default: int) -> int:
         """The best true step that is the nominal case of some design."""

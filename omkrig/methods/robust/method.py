@@ -57,14 +57,20 @@ class RobustEGO(WorstCaseMethod):
     def candidates(
         self, search: MinMax, evidence: Evidence, rng: np.random.Generator
     ) -> Array | None:
-        """Points (m, d) to run, best first, or None if the optimum has settled."""
+        """Points (m, d) to run, best first, or None if the optimum has settled.
+
+        With no points, the run goes to the emptiest place.
+        """
         optimum, screen = search.optimum(self.history(evidence))
         self.remember(search, optimum, evidence)
         design, doubt = self.choose_design(search, optimum, screen, evidence)
         points, deterioration = infill.most_adverse(search, design)
         if np.array_equal(design, optimum.design):
             doubt = max(doubt, deterioration)
-        return None if self._settled(optimum, doubt, evidence) else points
+        if self._settled(optimum, doubt, evidence):
+            return None
+        # With nothing in doubt, only a run far from all others can show the surrogate wrong.
+        return points[:0] if "quiet" in evidence.memory else points
 
     def choose_design(
         self, search: MinMax, optimum: Assessment, screen: Screen, evidence: Evidence

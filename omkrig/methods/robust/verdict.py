@@ -13,8 +13,10 @@ from omkrig.methods.robust.minmax import MinMax
 from omkrig.methods.robust.surface import Surface
 from omkrig.methods.robust.worst import FAIR, THOROUGH, assess
 
-# A true run is the worst case if the surrogate finds none worse by this share of the side's spread.
-_CONFIRMED = 1e-4
+# A true run is the worst case if the surrogate finds none worse by this share of the side's spread,
+# or by what these scaled limits allow.
+_CONFIRMED = 1e-3
+_CONFIRMED_LIMITS = (1e-6, 2e-5)
 _YIELD_DRAWS = 10_000
 _NOMINAL_CAUTION = 3.0
 
@@ -76,8 +78,7 @@ class Verdict:
         tried = space.to_points(np.array([step.proposal.design for step in steps]))
         own = list(compress(steps, deviations.distance(design, tried) <= SAME_DESIGN))
         self.failure = next((step.failure for step in own if step.failure), None)
-        # An equality, or a side that no deviation moves, has no spread but the surrogate's error.
-        slack = _CONFIRMED * np.maximum(found.spread[each], 0.01)
+        slack = np.clip(_CONFIRMED * found.spread[each], *_CONFIRMED_LIMITS)
         self._adopt([step for step in own if step.true], slack)
 
     @property
@@ -130,10 +131,14 @@ class Verdict:
             return
         sides = self._surface.sides
         values = sides.of(np.array([step.responses for step in steps]))
+        # A model with a nugget misses its own runs, so they are also compared as it sees them.
+        points = self._space.to_points(np.array([step.proposal.design for step in steps]))
+        seen = np.fmax(values, sides.of(self._surface.predictor.mean(points)))
         for side, index in enumerate(values.argmax(axis=0)):
             value, predicted = values[index, side], self.values[side]
+            matches = seen[index, side] >= predicted - slack[side]
             hides_violation = side > 0 and value <= 0.0 < predicted
-            if sides.equalities[side] or (value >= predicted - slack[side] and not hides_violation):
+            if sides.equalities[side] or (matches and not hides_violation):
                 self.values[side], self.std[side], self.confirmed[side] = value, 0.0, True
                 self.inputs[side] = steps[index].proposal.design
                 self.responses[side] = steps[index].responses[sides.columns[side]]
