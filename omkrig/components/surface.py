@@ -11,6 +11,7 @@ from omkrig.errors import SetupError
 from omkrig.kriging.derivatives import mean_gradient, std_gradient
 from omkrig.kriging.fit import check_template, fit
 from omkrig.kriging.posterior import Posterior
+from omkrig.kriging.precise import precise_mean, precise_std
 from omkrig.network.features import MAX_FEATURES, MAX_TARGETS
 
 MAX_POINTS = 5000
@@ -48,13 +49,13 @@ class Surface:
     def mean(self, x: Array) -> Array:
         """(m, k) at x (m, d). A complex x is a complex step, as OpenMDAO takes them."""
         points = self._scaled(x.real)
-        values = np.column_stack([model.mean(points) for model in self._models])
+        values = np.column_stack([precise_mean(model, points) for model in self._models])
         return _stepped(values, self.mean_jacobian, x)
 
     def std(self, x: Array) -> Array:
         """(m, k) at x (m, d)."""
         points = self._scaled(x.real)
-        values = np.column_stack([model.predict(points)[1] for model in self._models])
+        values = np.column_stack([precise_std(model, points) for model in self._models])
         return _stepped(values, self.std_jacobian, x)
 
     def mean_jacobian(self, x: Array) -> Array:

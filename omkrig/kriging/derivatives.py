@@ -52,7 +52,7 @@ def _variance_gradient(model: FactoredPosterior, x: Array) -> Array:
 
 def _chain(model: FactoredPosterior, x: Array, weighted: Array, coefficients: Array) -> Array:
     """The gradient (m, d) of Σ weights·r + Σ coefficients·f, given weights·r (m, n)."""
-    smt, (kernel, lengths) = model.smt, _kernel(model)
+    smt, (kernel, lengths) = model.smt, kernel_of(model)
     standard = (x - smt.X_offset) / smt.X_scale
     gradient = np.empty(x.shape)
     for axis, step in enumerate(np.eye(x.shape[1])):
@@ -76,7 +76,8 @@ def _log_slope(kernel: Kernel, gaps: Array) -> Array:
     return -kernel.power * np.sign(gaps) * sizes ** (kernel.power - 1.0)
 
 
-def _kernel(model: FactoredPosterior) -> tuple[Kernel, Array]:
+def kernel_of(model: FactoredPosterior) -> tuple[Kernel, Array]:
+    """The model's kernel and its length scales (d,)."""
     assert model.hyperparameters is not None
     options = model.smt.options
     kernel = Kernel(options["corr"], options["pow_exp_power"])
@@ -84,7 +85,7 @@ def _kernel(model: FactoredPosterior) -> tuple[Kernel, Array]:
 
 
 def _correlation(model: FactoredPosterior, x: Array) -> Array:
-    kernel, lengths = _kernel(model)
+    kernel, lengths = kernel_of(model)
     return kernel.correlation(x / lengths, model.x / lengths)
 
 

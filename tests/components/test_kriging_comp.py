@@ -43,7 +43,17 @@ def test_check_partials_passes_as_it_is(size):
     assert problem["heat_std"].shape == (size,)
     assert problem["pair"].shape == ((size, 2) if size > 1 else (2,))
     assert (np.abs(problem["heat"] - heat(problem["span"], loads)) < 4 * problem["heat_std"]).all()
-    assert_check_partials(problem.check_partials(out_stream=None), atol=1e-5, rtol=1e-5)
+    checked = problem.check_partials(out_stream=None)
+    assert len(checked["kriging"]) == 8
+    assert_check_partials(checked, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-17, reason="needs extended precision")
+def test_check_partials_passes_where_the_model_is_nearly_exact():
+    component = KrigingComp(inputs={"x": LOADS}, outputs={"y": ((LOADS - 0.3) ** 2).sum(axis=1)})
+    checked = evaluated(component, x=[0.6, 0.4]).check_partials(out_stream=None)
+    np.testing.assert_allclose(checked["kriging"]["y", "x"]["J_fwd"], [[0.6, 0.2]], atol=1e-3)
+    assert_check_partials(checked)
 
 
 def test_it_interpolates_and_is_unsure_between():

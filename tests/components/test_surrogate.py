@@ -9,6 +9,7 @@ import omkrig
 from omkrig.components import surface
 
 X = qmc.LatinHypercube(2, seed=0).random(40) * [2.0, 300.0] + [0.0, 1000.0]
+TOLERANCE = 1e-6 if np.finfo(np.longdouble).eps < 1e-17 else 1e-3
 
 
 def truth(x):
@@ -31,7 +32,8 @@ def meta_model(surrogate, points):
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_stands_in_for_kriging_surrogate(size):
+def test_stands_in_for_kriging_surrogate(size, monkeypatch):
+    monkeypatch.setenv("OPENMDAO_CHECK_ALL_PARTIALS", "1")  # or OpenMDAO skips its own components
     points = np.array([[0.7, 1100.0], [1.2, 1250.0], [1.6, 1180.0]])[:size]
     ours = meta_model(omkrig.SMTSurrogate(eval_rmse=True), points)
     stock = meta_model(om.KrigingSurrogate(eval_rmse=True), points)
@@ -41,7 +43,8 @@ def test_stands_in_for_kriging_surrogate(size):
     assert (rmse > 0.0).all()
     assert (np.abs(ours["y"] - truth(points)) < 6.0 * rmse).all()
     checked = ours.check_partials(out_stream=None, form="central", step=1e-4, step_calc="rel")
-    assert_check_partials(checked, atol=1e-5, rtol=1e-5)
+    assert checked["comp"].keys() == {("y", "a"), ("y", "b")}
+    assert_check_partials(checked, atol=TOLERANCE, rtol=TOLERANCE)
 
 
 def test_jacobian_is_that_of_the_true_function():

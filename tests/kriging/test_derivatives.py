@@ -5,6 +5,7 @@ from smt.surrogate_models import KPLS, KRG
 from omkrig.kriging.derivatives import mean_gradient, std_gradient
 from omkrig.kriging.fit import fit
 from omkrig.kriging.kernels import NAMES
+from omkrig.kriging.precise import precise_mean, precise_std
 
 X, POINTS = np.split(np.random.default_rng(0).random((24, 3)), [18])
 Y = np.sin(7.0 * X[:, 0]) + np.abs(X[:, 1] - 0.4) * np.cos(5.0 * X[:, 2])
@@ -28,6 +29,14 @@ def test_gradients_match_differences(name):
     mean, std = np.transpose(rises, (1, 2, 0)) / (2.0 * step)
     np.testing.assert_allclose(mean_gradient(model, POINTS), mean, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(std_gradient(model, POINTS), std, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "quadratic"])
+def test_precise_predictions_match_smt(name):
+    model = fit(X, Y, TEMPLATES[name])
+    mean, variance = model.smt.predict_values(POINTS), model.smt.predict_variances(POINTS)
+    np.testing.assert_allclose(precise_mean(model, POINTS), mean.ravel(), 1e-7)
+    np.testing.assert_allclose(precise_std(model, POINTS) ** 2, variance.ravel(), 1e-6)
 
 
 def test_gradients_match_smt():
