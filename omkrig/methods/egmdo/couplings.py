@@ -7,7 +7,7 @@ import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.errors import SetupError, suggest
-from omkrig.methods.evidence import INITIAL, Evidence, Step
+from omkrig.methods.evidence import INITIAL, WARM, Evidence, Step
 from omkrig.network.network import Guesses, Network
 from omkrig.network.parts import Block, Link, Run, entry_labels, gather, nodes_of, sources
 from omkrig.network.space import slices
@@ -82,7 +82,7 @@ class Couplings:
         early = [
             self.sweep(evidence, position)
             for position, step in enumerate(evidence.steps)
-            if step.proposal.kind == INITIAL and step.failure is None
+            if step.proposal.kind in (INITIAL, WARM) and step.failure is None
         ] or [sweep]
         returned = np.array([other.returned for other in early])
         spread = np.median(np.abs(returned - np.median(returned, axis=0)), axis=0)

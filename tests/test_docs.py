@@ -1,0 +1,45 @@
+"""The manual's code runs, and its links lead somewhere."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import omkrig
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    blocks = re.findall(r"(<!-- not run -->\n)?```python\n(.*?)```", page.read_text("utf-8"), re.S)
+    return "\n".join(code for skipped, code in blocks if not skipped)
+
+
+def run_page(page):
+    Path("page.py").write_text(code_of(page), "utf-8")
+    return runpy.run_path("page.py", run_name="__main__")
+
+
+def test_the_readme_example_finds_what_it_says():
+    prob = run_page(PAGES[0])["prob"]
+    assert [prob["x"][0], prob["f"][0]] == pytest.approx([0.0196, -1.0], abs=2e-4)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda p: p.name)
+def test_a_pages_code_runs(page):
+    assert "omkrig" in run_page(page)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", [name for name in omkrig.__all__ if name.endswith("Driver")])
+def test_every_option_is_documented(name):
+    text = (ROOT / "docs" / "options.md").read_text("utf-8")
+    options = set(getattr(omkrig, name)().options) - {"debug_print", "invalid_desvar_behavior"}
+    assert [option for option in options if f"`{option}`" not in text] == []
