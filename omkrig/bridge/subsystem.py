@@ -1,6 +1,7 @@
 """Running one subsystem alone, at inputs of our choosing."""
 
 import copy
+import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,8 @@ from omkrig.network.space import slices
 # A solver that stops short of its own tolerance still counts as converged below this residual,
 # relative to its first one.
 _GOOD_ENOUGH = 1e-6
+# A cheap subsystem is reported after this many slow calls in a row.
+_SLOW_CALLS, _SLOW_SECONDS = 3, 0.05
 
 
 class Subsystem:
@@ -34,6 +37,7 @@ class Subsystem:
         self.system = system
         self.name = system.pathname or WHOLE_MODEL
         self._storage = storage
+        self._slow_calls = 0
         self._unsolved = needs_outer_solver(system)
 
         def own(io: str) -> list[str]:
@@ -124,12 +128,24 @@ class Subsystem:
     def _by_rows(self, inputs: Array) -> Array:
         outputs = np.full((len(inputs), sum(map(len, self._clean.values()))), np.nan)
         for index in np.flatnonzero(~np.isnan(inputs).any(axis=1)):
+            started = time.perf_counter()
             # Predicted inputs can lie where no true ones do, such as under a square root's zero.
             try:
                 outputs[index] = self._evaluate(inputs[index])
             except (AnalysisError, ArithmeticError, ValueError):
                 continue
+            self._note_duration(time.perf_counter() - started)
         return outputs
+
+    def _note_duration(self, seconds: float) -> None:
+        """An expensive subsystem left in the cheap rest would look like a hang, so say so, once."""
+        if self._slow_calls < _SLOW_CALLS:
+            self._slow_calls = self._slow_calls + 1 if seconds > _SLOW_SECONDS else 0
+            if self._slow_calls == _SLOW_CALLS:
+                logging.getLogger("omkrig").warning(
+                    f"omkrig: '{self.name}' takes {seconds:.2g} s a call, and will be called "
+                    "thousands of times an iteration. Add it to `expensive`."
+                )
 
     def _evaluate(self, inputs: Array) -> Array:
         system = self.system

@@ -258,3 +258,12 @@ def test_the_cheap_rest_gives_the_same_in_batches_as_row_by_row(name):
             for row in inputs
         ]
         np.testing.assert_allclose(node.compute(inputs, False)[:, 0], expected, rtol=1e-12)
+
+
+def test_a_slow_part_of_the_cheap_rest_is_reported_once(caplog, monkeypatch):
+    monkeypatch.setattr("omkrig.bridge.subsystem._SLOW_SECONDS", 0.0)
+    problem = root_problem(om.ExecComp("s = a"))
+    problem.driver = omkrig.BEGODriver(expensive=["root"])
+    problem.setup()
+    network_of(problem)
+    assert caplog.text.count("'first' takes") == 1 and "`expensive`" in caplog.text
