@@ -1,5 +1,9 @@
 """RobustEGODriver, with each result judged by its brute-force worst case on the true function."""
 
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +13,7 @@ from benchmarks.harness import Plan, median, print_header, print_row, solve
 from benchmarks.problems.robust import PROBLEMS
 from benchmarks.references import smes as smes_reference
 from cases import smes
+from omkrig.arrays import Array
 
 FOUR_DIMENSIONS = [name for name, spec in PROBLEMS.items() if spec.size == 2 and not spec.ball]
 # Problem, budget, seeds.
@@ -49,6 +54,23 @@ def yield_study(seed: int) -> list[list[float]]:
     ]
 
 
+def iteration_seconds(name: str, points: int, seed: int) -> float:
+    """Mean CPU time of the eight iterations after an initial design of this size."""
+    spec, clock = PROBLEMS[name], []
+
+    def timed(c: Array, e: Array) -> Sequence[Array]:
+        clock.append(time.process_time())
+        if len(clock) > points + 8:
+            raise TimeoutError
+        return spec.function(c, e)
+
+    problem = replace(spec, function=timed).problem()
+    clock.clear()
+    with suppress(TimeoutError):
+        solve(problem, spec.driver(budget=2 * points, initial=points, settle=0.0), seed)
+    return (clock[-1] - clock[-9]) / 8
+
+
 def main(plan: Plan) -> None:
     columns = "Budget", "Within 1%", "Mean excess", "Largest", "Infeasible", "Median runs"
     print_header("Problem", *columns, "ms a run")
@@ -60,6 +82,12 @@ def main(plan: Plan) -> None:
             if plan.wants(name := f"SMES, {label}, {method}"):
                 rows = plan.over_seeds(partial(smes_study, method, expensive, budget), 5)
                 _print(name, budget, rows)
+    if plan.wants("time"):
+        print()
+        print_header("Problem", "Runs", "Seconds an iteration")
+        for name, points in (("f2, two constraints", 150), ("f7", 400)):
+            seconds = plan.over_seeds(partial(iteration_seconds, name, points), 3)
+            print_row(name, points, median(seconds))
     if plan.wants("yield"):
         print()
         print_header("P5, medians", "x", "y", "Worst objective", "Estimated yield", "True yield")
@@ -69,7 +97,7 @@ def main(plan: Plan) -> None:
 
 
 def _row(
-    worst: np.ndarray, optimum: float, outcome: omkrig.Outcome, seconds: float
+    worst: Array, optimum: float, outcome: omkrig.Outcome, seconds: float
 ) -> tuple[float, ...]:
     """The relative excess over the optimum, any violation at all, the runs, and seconds a run."""
     runs = max(outcome.runs.values())

@@ -156,7 +156,7 @@ class WorstCaseMethod(Method):
     def _review(self, evidence: Evidence) -> MinMax:
         """A search that leaves the memory alone: only proposals may change it."""
         evidence = replace(evidence, memory=copy.deepcopy(evidence.memory))
-        return self.search(self.train(evidence), evidence, np.random.default_rng(0))
+        return self.search(self.train(evidence), evidence, np.random.default_rng(0), wary=True)
 
     def _step_at(self, inputs: Array, evidence: Evidence) -> int | None:
         same = (np.array_equal(step.proposal.design, inputs) for step in evidence.steps)

@@ -5,6 +5,7 @@ inside its bounds, because it moves with the design. So each cut follows the des
 It is still a deviation that can occur, so the bound holds however far the design goes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,97 +16,104 @@ from omkrig.infill.constrained import minimise_constrained
 from omkrig.methods.robust.surface import Surface
 from omkrig.methods.robust.worst import Assessment, distinct
 
-_KNOWN_PER_SIDE = 8
+_KNOWN_PER_SIDE = (8, 32)
 _CURVATURE_STEP = 4e-3
 _LARGEST_DRIFT = 20.0
 # The solver ends a hair to either side of a constraint, so it aims slightly inside.
 _EXTRA_CAUTION = 1.2
-_EXTRA_MARGIN = 1e-7
+_HAIR = 1e-7
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """Cut i is side `sides[i]`, plus `margins[i]`, at `offsets[i] + drifts[i] @ design`."""
+    """Cut i is side `sides[i]` at the deviation `offsets[i] + drifts[i] @ design`."""
 
     sides: Array
-    margins: Array
     offsets: Array
     drifts: Array
 
     def __add__(self, other: "Cuts") -> "Cuts":
+        """The cuts of both, each once."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Cuts(*map(np.concatenate, pairs))
+        sides, offsets, drifts = map(np.concatenate, pairs)
+        kept = distinct(np.column_stack([sides, offsets, drifts.reshape(len(sides), -1)]), 1e-6)
+        return Cuts(sides[kept], offsets[kept], drifts[kept])
 
     def values(self, surface: Surface, designs: Array) -> Array:
         """(m, cuts) at designs (m, D)."""
-        deviations = np.clip(self.offsets + np.einsum("ckd,md->mck", self.drifts, designs), 0, 1)
-        mean = surface.mean(designs[:, None], deviations)
-        return mean[:, np.arange(len(self.sides)), self.sides] + self.margins
+        mean = surface.mean(designs[:, None], self._deviations(designs))
+        return mean[:, np.arange(len(self.sides)), self.sides]
+
+    def margins(self, surface: Surface, design: Array, caution: float) -> Array:
+        """What (cuts,) to add to the values near a design (D,)."""
+        guarded = surface.guarded[self.sides]
+        if not guarded.any():
+            return np.zeros(len(self.sides))
+        std = surface.predict(design, self._deviations(design[None])[0])[1]
+        own = std[np.arange(len(self.sides)), self.sides]
+        return guarded * (np.where(self.sides > 0, _EXTRA_CAUTION, 1.0) * caution * own + _HAIR)
+
+    def _deviations(self, designs: Array) -> Array:
+        return np.clip(self.offsets + np.einsum("ckd,md->mck", self.drifts, designs), 0.0, 1.0)
 
 
-def known_cuts(surface: Surface, design: Array, known: Array, caution: float) -> Cuts:
+def known_cuts(surface: Surface, design: Array, known: Array) -> Cuts:
     """Fixed cuts at the worst of the known deviations (n, k), for each side."""
     values = surface.mean(design, known)
-    count = np.where(values.max(axis=0) > -0.3, _KNOWN_PER_SIDE, 1)
-    count[0] = _KNOWN_PER_SIDE
+    # At an optimum under a box tolerance, many corners are nearly as bad as the worst.
+    many = min(max(2 ** known.shape[1], _KNOWN_PER_SIDE[0]), _KNOWN_PER_SIDE[1])
+    count = np.where(values.max(axis=0) > -0.3, _KNOWN_PER_SIDE[0], 1)
+    count[0] = many
     ranks = np.argsort(np.argsort(-values, axis=0), axis=0)
     rows, sides = np.nonzero(ranks < count)
-    margins = _margins(surface, design, known[rows], sides, caution)
-    return Cuts(sides, margins, known[rows], np.zeros((len(rows), known.shape[1], len(design))))
+    return Cuts(sides, known[rows], np.zeros((len(rows), known.shape[1], len(design))))
 
 
-def following_cuts(surface: Surface, assessment: Assessment, caution: float) -> Cuts:
+def following_cuts(surface: Surface, assessment: Assessment) -> Cuts:
     """Cuts that start at the peaks of an assessment."""
     fresh = np.array([distinct(peaks, 0.02) for peaks in assessment.peaks])
     sides, ranks = np.nonzero(fresh & assessment.relevant[:, None])
     design, peaks = assessment.design, assessment.peaks[sides, ranks]
     drifts = _drifts(surface, design, peaks, sides)
-    margins = _margins(surface, design, peaks, sides, caution)
-    return Cuts(sides, margins, peaks - drifts @ design, drifts)
+    return Cuts(sides, peaks - drifts @ design, drifts)
 
 
-def descend(surface: Surface, cuts: Cuts, start: Array) -> tuple[Array, float, float]:
+def descend(
+    surface: Surface, cuts: Cuts, start: Array, caution: float
+) -> tuple[Array, float, float]:
     """The best design near start (D,) by the cuts, with its cost and its largest violation."""
+    # A standard deviation has a kink at every run, so each solve holds the margins fixed.
+    margins, box = cuts.margins(surface, start, caution), surface.deviations.design_box
+    costs = cuts.sides == 0
+
+    def values(designs: Array) -> Array:
+        return cuts.values(surface, designs) + margins
 
     def standing(design: Array) -> tuple[Array, float, float]:
-        values = cuts.values(surface, design[None])[0]
-        excess = values[cuts.sides > 0].max(initial=0.0)
-        return design, float(values[cuts.sides == 0].max()), float(excess)
+        found = values(design[None])[0]
+        return design, float(found[costs].max()), float(found[~costs].max(initial=0.0))
 
-    found = standing(_lower_ceiling(surface, cuts, start, cuts.sides == 0, cuts.sides > 0))
+    found = standing(_lower_ceiling(values, box, start, costs, ~costs))
     if found[2] > 1e-4:
-        nothing = np.zeros(len(cuts.sides), dtype=bool)
-        relaxed = standing(_lower_ceiling(surface, cuts, start, cuts.sides > 0, nothing))
+        relaxed = standing(_lower_ceiling(values, box, start, ~costs, np.zeros_like(costs)))
         found = min(found, relaxed, key=lambda result: result[2])
     return found
 
 
 def _lower_ceiling(
-    surface: Surface, cuts: Cuts, start: Array, covered: Array, held: Array
+    values: Callable[[Array], Array], box: Box, start: Array, covered: Array, held: Array
 ) -> Array:
-    """Minimise a ceiling over the `covered` cuts, while the `held` ones stay below zero."""
+    """Minimise a ceiling over the `covered` values, while the `held` ones stay below zero."""
     nudges = np.eye(len(start) + 1, len(start), k=-1) * np.where(start < 0.5, 0.01, -0.01)
-    near = cuts.values(surface, start + nudges)[:, covered]
+    near = values(start + nudges)[:, covered]
     # The ceiling must be free to fall as far as the cuts can on their way across the box.
     top, unit = near[0].max(), max(100.0 * np.ptp(near[:, near[0].argmax()]), 1.0)
 
     def program(points: Array) -> Array:
-        values, ceiling = cuts.values(surface, points[:, :-1]), 4.0 * (points[:, -1:] - 0.5)
-        return np.hstack([ceiling, (values[:, covered] - top) / unit - ceiling, values[:, held]])
+        found, ceiling = values(points[:, :-1]), 4.0 * (points[:, -1:] - 0.5)
+        return np.hstack([ceiling, (found[:, covered] - top) / unit - ceiling, found[:, held]])
 
-    box = Box(np.append(surface.deviations.design_box.steps, 0.0))
-    return minimise_constrained(program, box, np.append(start, 0.5))[:-1]
-
-
-def _margins(
-    surface: Surface, design: Array, deviations: Array, sides: Array, caution: float
-) -> Array:
-    # A standard deviation has a kink at every run, so each solve holds the margins fixed.
-    guarded = surface.guarded[sides]
-    if not guarded.any():
-        return np.zeros(len(sides))
-    std = surface.predict(design, deviations)[1][np.arange(len(sides)), sides]
-    return guarded * (_EXTRA_CAUTION * caution * std + _EXTRA_MARGIN)
+    return minimise_constrained(program, Box(np.append(box.steps, 0.0)), np.append(start, 0.5))[:-1]
 
 
 def _drifts(surface: Surface, design: Array, peaks: Array, sides: Array) -> Array:

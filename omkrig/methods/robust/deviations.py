@@ -7,6 +7,7 @@ bounds, and a *deviation* (..., k) is a point of another, over the tolerances an
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -82,9 +83,12 @@ class Deviations:
         return np.linalg.norm(offsets - errors @ self._deviation_axes, axis=1)
 
     def scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Deviations (≤ count, k) to start from: mostly on the rim, as worst cases are."""
+        """Deviations (≤ count, k) to start from: mostly on the rim, and all corners if few."""
         stretch = np.array([1e9, 2.0, 1.1])[np.arange(count) % 3, None]
         signed = np.clip(stretch * rng.uniform(-1.0, 1.0, (count, self.box.dimension)), -1.0, 1.0)
+        if 2**self.box.dimension <= 0.7 * count:
+            corners = list(product([-1.0, 1.0], repeat=self.box.dimension))
+            signed[np.argsort(np.arange(count) % 3, kind="stable")[: len(corners)]] = corners
         for axes in self._balls:
             radii = np.minimum(rng.uniform(0.0, 2.0, (count, 1)), 0.97)
             signed[:, axes] = _directions(count, len(axes), rng) * radii / _OVERSHOOT

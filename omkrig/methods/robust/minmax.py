@@ -46,7 +46,8 @@ class MinMax:
         self.box = surface.deviations.design_box
         self._rng = rng
         self._recent = known[:0]
-        self._scatter = surface.deviations.scatter(30 + 12 * known.shape[1], rng)
+        count = (30 + 12 * known.shape[1]) * (4 if surface.wary else 1)
+        self._scatter = surface.deviations.scatter(count, rng)
 
     @property
     def trials(self) -> Array:
@@ -92,8 +93,8 @@ class MinMax:
             if turn or not promising:
                 merit[clearance(screen.designs, rival[None]) < apart] = np.inf
             rival = screen.designs[merit.argmin()]
-            cuts = known_cuts(self.surface, rival, self.trials, self.caution)
-            start, cost, excess = descend(self.surface, cuts, rival)
+            cuts = known_cuts(self.surface, rival, self.trials)
+            start, cost, excess = descend(self.surface, cuts, rival, self.caution)
             same_basin = np.abs(start - best.design).max() < 0.03 and self.box.count == np.inf
             if same_basin or merit_of(cost, excess) > best.merit - effort.tolerance:
                 continue
@@ -110,22 +111,25 @@ class MinMax:
 
         Gives up once the bound shows that the design cannot beat a feasible `leader`.
         """
-        best = latest = self.assess(start, effort)
-        cuts = following_cuts(self.surface, latest, self.caution)
-        for _ in range(rounds):
-            # Only the latest margins apply, so of earlier rounds just the deviations carry over.
-            fixed = known_cuts(self.surface, latest.design, self.trials, self.caution)
-            design, cost, excess = descend(self.surface, cuts + fixed, latest.design)
+        first = best = latest = self.assess(start, effort)
+        cuts = None
+        for turn in range(3 * rounds):
+            # A search that stopped with no gain would take the same vain steps the next time.
+            if turn >= rounds and best is not first:
+                break
+            fresh = following_cuts(self.surface, latest)
+            fresh += known_cuts(self.surface, latest.design, self.trials)
+            cuts = fresh if cuts is None else fresh + cuts
+            design, cost, excess = descend(self.surface, cuts, best.design, self.caution)
             mark = best if leader is None or best.merit < leader.merit else leader
             if mark.violation == 0.0 and cost > mark.cost - effort.tolerance:
                 break
-            if excess > 1e-4 and np.abs(design - latest.design).max() < 1e-5:
+            if np.abs(design - latest.design).max() < (1e-5 if excess > 1e-4 else 1e-9):
                 break
             latest = self.assess(design, effort)
             best = min(best, latest, key=lambda found: found.merit)
             if latest.violation == 0.0 and latest.cost < cost + max(effort.tolerance, 1e-7):
                 break
-            cuts = following_cuts(self.surface, latest, self.caution)
         return best
 
     def maximise(self, screen: Screen, criterion: Criterion) -> tuple[Array, float]:

@@ -1,6 +1,7 @@
 """The nested search on exact functions, with no kriging in the way."""
 
 from dataclasses import dataclass
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -85,3 +86,22 @@ def test_a_side_that_is_well_known_does_not_hide_the_doubt_in_another():
     std = np.array([[1e-3, 1e-9], [1e-9, 0.1]])
     expected = np.array([1e-3, 0.1]) / np.sqrt(2 * np.pi)
     assert np.exp(log_deterioration(mean, std, np.zeros(2))) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("size", "seed"), [(4, 0), (4, 1), (6, 2)])
+def test_an_optimum_with_many_tied_corners_is_reached(size, seed):
+    # A badly conditioned least-squares fit under a box tolerance is convex, and by symmetry its
+    # robust optimum is its nominal one.
+    rng = np.random.default_rng(seed)
+    matrix = np.geomspace(1.0, 30.0, size)[:, None] * rng.standard_normal((size, size))
+    centre = rng.uniform(0.3, 0.7, (size, 1))
+
+    def misfit(c, e):
+        return [((matrix @ ((c + e).reshape(size, -1) - centre)) ** 2).sum(axis=0)]
+
+    search = search_on(MinMaxProblem(misfit, size, (0, 1), 0.01, np.nan))
+    design = np.full(size, 0.9)
+    for _ in range(4):
+        design = search.optimum(design[None])[0].design
+    corners = 0.01 * np.array(list(product([-1.0, 1.0], repeat=size))).T
+    assert misfit(design[:, None], corners)[0].max() < 1.001 * misfit(centre, corners)[0].max()
