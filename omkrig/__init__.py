@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from omkrig.drivers.bego import BEGODriver
     from omkrig.drivers.egmdo import EGMDODriver
     from omkrig.drivers.ego import EGODriver
+    from omkrig.drivers.explain import explain
     from omkrig.drivers.pareto import ParetoEGODriver
     from omkrig.drivers.robust import RobustEGODriver
     from omkrig.errors import JournalError, SetupError
@@ -27,6 +28,7 @@ __all__ = [
     "RobustEGODriver",
     "SMTSurrogate",
     "SetupError",
+    "explain",
     "load",
     "write_report",
 ]
@@ -44,6 +46,7 @@ _MODULES = {
     "RobustEGODriver": "drivers.robust",
     "SMTSurrogate": "components.surrogate",
     "SetupError": "errors",
+    "explain": "drivers.explain",
     "load": "study.reading",
     "write_report": "report.page",
 }

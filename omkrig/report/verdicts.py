@@ -112,6 +112,8 @@ def more_budget(study: Inspection) -> Verdict:
         answer = "Probably only for the last digits."
     else:
         answer = "Probably not."
+    if answer.startswith(("Probably not", "Probably only")):
+        reasons.append("A better optimum in a region that no run came near cannot be ruled out.")
     if answer != "Probably not." and study.record.state.finished:
         reasons.append("To go on from here, run again with a larger budget and resume=True.")
     return Verdict(question, answer, reasons)
