@@ -34,9 +34,14 @@ class SystemMethod(Method):
         return self.run_everything(point, CLOSING)
 
     def spare_runs(self, evidence: Evidence) -> dict[str, int]:
-        """Each family's runs that are left after setting aside the closing ones."""
-        families = self.network.families.items()
-        return {name: max(evidence.left[name] - len(members), 0) for name, members in families}
+        """Each family's runs that are left after setting aside the closing ones.
+
+        A block whose inputs never change has no use for any.
+        """
+        return {
+            name: max(evidence.left[name] - len(members), 0) if members[0].dimension else 0
+            for name, members in self.network.families.items()
+        }
 
     def optimum(
         self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator, caution: float = 0

@@ -171,7 +171,8 @@ class CoupledMethod(SystemMethod):
 
         details["coupling_residual"] = float(residuals[best])
         warning = None if len(agreeing) else self._warning(evidence, best)
-        return Result(best, bool(len(agreeing) and violation[place] == 0.0), details, warning)
+        feasible = bool(len(agreeing) and violation[place] == 0.0)
+        return Result(best, feasible, details, warning, provisional=not len(agreeing))
 
     def incumbents(self, evidence: Evidence) -> list[int]:
         """A step's objective means nothing while its couplings disagree."""

@@ -1,0 +1,72 @@
+"""Saying how a driver reads a model, before any true run."""
+
+from typing import Any
+
+import numpy as np
+
+from omkrig.drivers.base import KrigingDriver
+from omkrig.drivers.sizing import plan_runs
+from omkrig.errors import SetupError
+from omkrig.network.network import Network
+from omkrig.network.parts import WHOLE_MODEL, Block, Loop, entry_labels, nodes_of
+
+_LISTED = 12
+
+
+def explain(problem: Any) -> None:
+    """Print the blocks, what kriging sees of each, the loops, the exact rest, and a suggestion.
+
+    The problem must be set up, with one of omkrig's drivers. No expensive subsystem is run.
+    """
+    driver = problem.driver
+    if not isinstance(driver, KrigingDriver):
+        raise SetupError(
+            f"The problem's driver is {type(driver).__name__}. Give it one of omkrig's first, such "
+            "as omkrig.BEGODriver(expensive=[...])."
+        )
+    problem.final_setup()
+    network = driver._read_model().network
+    lines = [line for block in network.blocks.values() for line in _about_block(network, block)]
+    lines += [_about_loop(stage) for stage in network.stages if isinstance(stage, Loop)]
+    exact = [node.name for node in nodes_of(network.stages) if not isinstance(node, Block)]
+    lines.append(f"Kept exact: {_listing(exact)}")
+    budgets = plan_runs(network, None, None, True, {})[0]
+    lines.append(f"Suggested: {_suited_driver(network, type(driver).__name__)}, budget={budgets}")
+    print("\n".join(lines))
+
+
+def _about_block(network: Network, block: Block) -> list[str]:
+    if block not in network.active:
+        return [f"Block {block.name}: no response depends on it, so it is run once, at the result"]
+    inputs, outputs = entry_labels(block.inputs), entry_labels(block.outputs)
+    features = [f"{network.space.labels[entry]} (design)" for entry in block.design_features]
+    features += [inputs[entry] for entry in block.input_features]
+    coupled = np.isnan(block.lower)
+    features = [
+        f"{name} (coupling)" if c else name for name, c in zip(features, coupled, strict=True)
+    ]
+    sharing = f", sharing the models of {block.family}" if block.family != block.name else ""
+    return [
+        f"Block {block.name}{sharing}",
+        f"  kriging inputs ({block.dimension}): {_listing(features)}",
+        f"  kriging outputs ({len(block.targets)} of {len(outputs)}): "
+        + _listing([outputs[entry] for entry in block.targets]),
+    ]
+
+
+def _about_loop(loop: Loop) -> str:
+    kind = "Feedback loop" if loop.blocks else "Cheap loop"
+    return f"{kind} through {loop.name}, solved for {_listing(entry_labels(loop.unknowns))}"
+
+
+def _suited_driver(network: Network, present: str) -> str:
+    if present in ("RobustEGODriver", "ParetoEGODriver"):
+        return present + (" with each loop's whole group as one block" if network.feedback else "")
+    if network.feedback:
+        return "EGMDODriver"
+    return "EGODriver" if list(network.blocks) == [WHOLE_MODEL] else "BEGODriver"
+
+
+def _listing(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return (", ".join(names[:_LISTED]) or "none") + more

@@ -1,0 +1,35 @@
+import numpy as np
+import openmdao.api as om
+import pytest
+from support import Counted, problem_of
+
+import omkrig
+
+
+def test_explain_describes_a_loop_without_running_it(capsys):
+    one = Counted(None, {"mesh": np.zeros(50), "v": 0.0, "fixed": 1.0}, {"u": 0.0, "unused": 0.0})
+    two = Counted(None, {"u": 0.0}, {"v": 0.0})
+    mesher = om.ExecComp("mesh = x * arange(50)", mesh=np.zeros(50))
+    problem = problem_of(mesher=mesher, one=one, two=two, rest=om.ExecComp("f = u**2"))
+    problem.model.add_design_var("x", lower=0, upper=1)
+    problem.model.add_objective("f")
+    problem.driver = omkrig.BEGODriver(expensive=["one", "two"])
+    problem.setup()
+    omkrig.explain(problem)
+    assert capsys.readouterr().out.splitlines() == [
+        "Block one",
+        "  kriging inputs (2): x (design), one.v (coupling)",
+        "  kriging outputs (1 of 2): u",
+        "Block two",
+        "  kriging inputs (1): two.u (coupling)",
+        "  kriging outputs (1 of 1): v",
+        "Feedback loop through one, two, solved for u, v",
+        "Kept exact: mesher, rest",
+        "Suggested: EGMDODriver, budget={'one': 40, 'two': 30}",
+    ]
+    assert not one.calls and not two.calls
+
+
+def test_explain_needs_one_of_our_drivers():
+    with pytest.raises(omkrig.SetupError, match="one of omkrig's"):
+        omkrig.explain(om.Problem())
