@@ -30,7 +30,9 @@ class Table:
     the `block` that a row is about, where the file says so.
 
     `declared` says that a design variable's or a response's name stands for the entries and units
-    it was declared with. Otherwise every name stands for a whole variable.
+    it was declared with. Otherwise every name stands for a whole variable. `ignored` names the
+    columns that were left out because they mean nothing to the model. `texts` holds, by promoted
+    name and row, the independent inputs that are strings.
     """
 
     rows: int
@@ -39,6 +41,8 @@ class Table:
     unfit: Mapping[int, str] = field(default_factory=dict)
     block: Mapping[int, str] = field(default_factory=dict)
     declared: bool = False
+    ignored: Sequence[str] = ()
+    texts: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
 
     def column(self, name: str) -> Column | None:
         return next((column for column in self.columns if name in column.names), None)

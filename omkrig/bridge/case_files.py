@@ -33,6 +33,7 @@ class _Case:
     """Cases of one `series` were recorded one after another, with no word of any failure."""
 
     values: Mapping[str, Array]
+    texts: Mapping[str, str]
     failure: str | None
     unfit: str | None
     series: str | None
@@ -77,7 +78,11 @@ def read_cases(path: Path) -> Table:
     failed = {row: case.failure for row, case in enumerate(cases) if case.failure}
     unfit = dict.fromkeys(_stale(cases, whole, metadata), _STALE)
     unfit |= {row: case.unfit for row, case in enumerate(cases) if case.unfit}
-    return Table(len(cases), list(whole.values()), failed, unfit)
+    texts: dict[str, dict[int, str]] = defaultdict(dict)
+    for row, case in enumerate(cases):
+        for name, text in case.texts.items():
+            texts[[name, *_aliases(name, metadata)][-1]][row] = text
+    return Table(len(cases), list(whole.values()), failed, unfit, texts=texts)
 
 
 def _metadata(connection: sqlite3.Connection, path: Path) -> _Metadata:
@@ -100,8 +105,10 @@ def _metadata(connection: sqlite3.Connection, path: Path) -> _Metadata:
 
 def _cases(connection: sqlite3.Connection, metadata: _Metadata) -> Iterator[_Case]:
     for kind, query in _QUERIES.items():
-        for coordinate, success, message, *texts in connection.execute(query + " ORDER BY id"):
-            inputs, outputs = (_numbers(json.loads(text or "null") or {}) for text in texts)
+        for coordinate, success, message, *fields in connection.execute(query + " ORDER BY id"):
+            recorded = [json.loads(field or "null") or {} for field in fields]
+            inputs, outputs = map(_numbers, recorded)
+            texts = {n: v for part in recorded for n, v in part.items() if isinstance(v, str)}
             lines = (message or "").strip().splitlines()
             failure = None if success else (lines or ["The case is marked as failed."])[-1]
             unfit = "holds predictions" if success and "with predicted" in (message or "") else None
@@ -111,7 +118,7 @@ def _cases(connection: sqlite3.Connection, metadata: _Metadata) -> Iterator[_Cas
                 outputs = {n: _unscaled(n, v, series, metadata) for n, v in outputs.items()}
                 if method != "_solve_nonlinear":
                     unfit, series = "records residuals or derivatives, not a run", None
-            yield _Case({**inputs, **outputs}, failure, unfit, series)
+            yield _Case({**inputs, **outputs}, texts, failure, unfit, series)
 
 
 def _numbers(values: Mapping[str, Any]) -> dict[str, Array]:

@@ -23,7 +23,7 @@ class BridgedDriver(Driver):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._case: dict[str, Any] = {}
-        self._launch_comm: Any = None
+        self._split_comm: Any = None
         self._recorded: tuple[Any, ...] = (None, [], 0, 0)
         for feature in (
             "optimization",
@@ -101,21 +101,23 @@ class BridgedDriver(Driver):
         OpenMDAO needs PETSc to set up a problem on several ranks. So as not to need it, the
         problem may be given to each rank alone, and then all ranks that were launched take part.
         """
-        if not MPI or not self.options["run_parallel"] or self._launch_comm is None:
+        if not MPI or not self.options["run_parallel"]:
             return None
-        comm = self._launch_comm if self._launch_comm.size > 1 else MPI.COMM_WORLD
+        comm = self._split_comm or MPI.COMM_WORLD
         return comm if comm.size > 1 else None
 
     def _setup_comm(self, comm: Any) -> Any:
-        self._launch_comm = comm
-        if comm.size == 1:
-            return comm
-        if not self.options["run_parallel"]:
+        self._split_comm = comm if comm.size > 1 and self.options["run_parallel"] else None
+        model_comm = comm.Split(comm.rank) if self._split_comm else comm
+        self._check_one_rank(model_comm)
+        return model_comm
+
+    def _check_one_rank(self, model_comm: Any) -> None:
+        if model_comm.size > 1:
             raise SetupError(
-                f"{self._get_name()} cannot spread one model over {comm.size} MPI ranks. Set "
-                "`run_parallel=True` before setup(), and each rank will make runs of its own."
+                f"{self._get_name()} cannot spread one model over {model_comm.size} MPI ranks. "
+                "Set `run_parallel=True` before setup(), and each rank will make runs of its own."
             )
-        return comm.Split(comm.rank)
 
     def _hold_recorders(self, requesters: Iterable[Any]) -> None:
         ranks = self._ranks()
@@ -131,6 +133,7 @@ class BridgedDriver(Driver):
         return {**super()._get_recorder_metadata(case_name), **self._case}
 
     def _update_voi_meta(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        self._check_one_rank(model.comm)  # the driver may have been assigned after setup()
         self._hold_recorders(recording.requesters_in(model))
         # Next, OpenMDAO warns that a model without partials cannot be optimised. Here it can.
         prune = type(model)._update_dataflow_graph

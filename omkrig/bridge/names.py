@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Names:
         for column in table.columns:
             if name := self._name_of(column, table.declared):
                 groups[name].append(column)
-        observed = Observed(table, self._independent)
+        observed = Observed(self._without_other_settings(table), self._independent)
         for name, columns in groups.items():
             link = self._link(name, table.declared and self._means_declared(name, columns))
             values = self._assemble(name, link, columns, table)
@@ -59,6 +60,16 @@ class Names:
             width = len(self._storage.get(link.source))
             observed.add(link, values, width, is_input)
         return observed
+
+    def _without_other_settings(self, table: Table) -> Table:
+        """Rule out the rows in which a string that the model takes as an input was another."""
+        storage, unfit = self._storage, dict(table.unfit)
+        for name in filter(storage.is_independent, storage.discrete_outputs):
+            label, value = storage.label(name), storage.get_object(name)
+            for row, text in table.texts.get(label, {}).items():
+                if isinstance(value, str) and text != value:
+                    unfit.setdefault(row, f"has another value of '{label}'")
+        return replace(table, unfit=unfit)
 
     def _matches(self, name: str) -> list[str]:
         if name in self._declared or name in self._absolute:

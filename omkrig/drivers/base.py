@@ -1,18 +1,19 @@
 """What every driver does: read the model, carry out a study, and leave the model at the result."""
 
 import secrets
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from omkrig.bridge.driver import BridgedDriver
 from omkrig.bridge.model import Model
-from omkrig.bridge.replica import Blueprint, Inherited, Snapshot, layout_of
+from omkrig.bridge.replica import Blueprint, Snapshot, layout_of
 from omkrig.bridge.storage import Storage
 from omkrig.drivers import options as shared_options
 from omkrig.drivers.earlier_data import EarlierData
-from omkrig.drivers.parallel import Parallelism, worker_folders
+from omkrig.drivers.parallel import Parallelism
 from omkrig.drivers.sizing import plan_runs, revise_budget
 from omkrig.errors import SetupError
 from omkrig.kriging.fit import check_template
@@ -22,7 +23,6 @@ from omkrig.network.network import Network
 from omkrig.network.parts import Link
 from omkrig.network.space import Variable
 from omkrig.network.trace import Trace
-from omkrig.study import ranks
 from omkrig.study.codec import storable_part
 from omkrig.study.journal import Journal
 from omkrig.study.loop import Observer, Study
@@ -30,7 +30,7 @@ from omkrig.study.opening import carry_on, claim_journal, holds_data, resumed_re
 from omkrig.study.outcome import Outcome, build_outcome
 from omkrig.study.progress import Progress
 from omkrig.study.record import Description, Record, State, TrueModelRun
-from omkrig.study.runners import Raised, Runner, travels, unwrap
+from omkrig.study.runners import Runner
 from omkrig.study.spool import Spool
 from omkrig.study.warm_start import add_earlier_data, useful_runs
 
@@ -96,47 +96,29 @@ class KrigingDriver(BridgedDriver):
         model = self._read_model()
         parallelism = Parallelism.of(self.options, self._ranks())
         parallelism.check(model)
-        if parallelism.comm is None:
-            self.outcome = self._conduct(model, parallelism)
-        else:
-            self.outcome = self._conduct_on_ranks(model, parallelism)
-        return not self.outcome.feasible
+        conduct = partial(self._conduct, model)
+        outcome, self.result.model_evals, self.result.model_time = parallelism.on_every_rank(
+            conduct, model, self._outputs_folder()
+        )
+        self.outcome = outcome
+        return not outcome.feasible
 
-    def _conduct_on_ranks(self, model: Model, parallelism: Parallelism) -> Outcome:
-        """Rank 0 conducts the study. Every rank ends with its result, or raises its error."""
-        comm = parallelism.comm.Dup()  # so that no message is confused with one of the model's
-        folders = worker_folders(model, self._outputs_folder())
-        try:
-            if comm.rank > 0:
-                outcome, values, totals = unwrap(ranks.serve(comm, Inherited(model), folders))
-                values.restore(model.storage)
-                self.result.model_evals, self.result.model_time = totals
-                return outcome
-            try:
-                outcome = self._conduct(model, replace(parallelism, comm=comm))
-            except BaseException as error:
-                ranks.tell_all(comm, Raised.of(error))
-                raise
-            totals = self.result.model_evals, self.result.model_time
-            ranks.tell_all(comm, (outcome, Snapshot.of(model.storage).keeping(travels), totals))
-            return outcome
-        finally:
-            comm.Free()
+    def _conduct(self, model: Model, parallelism: Parallelism) -> tuple[Outcome, int, float]:
+        """The outcome, and the number and total seconds of the true runs.
 
-    def _conduct(self, model: Model, parallelism: Parallelism) -> Outcome:
-        """Whatever can be refused comes before the journal or any recorder's file is touched."""
+        Whatever can be refused comes before the journal or any recorder's file is touched.
+        """
         options, folder = self.options, self._outputs_folder()
         path = None if options["journal"] is None else Path(options["journal"]).expanduser()
         with ExitStack() as stack:
-            path = stack.enter_context(
-                closing(claim_journal(path, folder, options["resume"]))
-            ).journal
+            lock = claim_journal(path, folder, options["resume"])
+            stack.callback(lock.close)
+            path = lock.journal
             resumed, spool = holds_data(path), Spool.beside(path)
             record = self._opening_record(model, path if resumed else None)
             method = self._checked_method(model.network, record.state)
             if not resumed:
                 spool.clear()
-            # Processes are forked before any more files are opened.
             runner = parallelism.start(model, self._blueprint, folder, spool)
             stack.callback(spool.remove_if_empty)
             stack.callback(runner.close)
@@ -149,7 +131,8 @@ class KrigingDriver(BridgedDriver):
             self._start_recording()
             outcome = self._study(model, method, journal, runner)
             spool.clear()
-        return outcome
+        made = [run for run in record.runs if not run.warm]
+        return outcome, len(made), sum(run.seconds for run in made)
 
     def _opening_record(self, model: Model, resumed: Path | None) -> Record:
         """The record that the study starts from, with its seed, budget and initial sizes."""
@@ -164,6 +147,7 @@ class KrigingDriver(BridgedDriver):
             state.seed = int(options["seed"])
         done = [file.path for file in state.warm_start]
         files = self._earlier_data.read(options["warm_start"], model, done)
+        known = len(record.runs)
         if files:
             add_earlier_data(record, network, files)
         if resumed is None:
@@ -173,7 +157,7 @@ class KrigingDriver(BridgedDriver):
             )
         else:
             budget = revise_budget(network, options["budget"], state, self._closes)
-            carry_on(record, budget, more_data=bool(files))
+            carry_on(record, budget, more_data=len(record.runs) > known)
         return record
 
     def _checked_method(self, network: Network, state: State) -> Method:
@@ -247,9 +231,6 @@ class KrigingDriver(BridgedDriver):
             self._leave_at_result(model, journal, study.run())
         finally:
             self._note_recorded(journal.path, len(record.steps))
-
-        self.result.model_evals = sum(not run.warm for run in record.runs)
-        self.result.model_time = sum(run.seconds for run in record.runs)
         outcome = build_outcome(record, journal.path)
         if progress:
             progress.finish(outcome)

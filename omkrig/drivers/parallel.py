@@ -2,12 +2,12 @@
 
 import multiprocessing
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from omkrig.arrays import Array
 from omkrig.bridge.model import Model
@@ -15,6 +15,7 @@ from omkrig.bridge.replica import (
     Blueprint,
     Built,
     Inherited,
+    Snapshot,
     external_codes,
     files_of_external_codes,
     mark_in_use,
@@ -24,9 +25,11 @@ from omkrig.network.parts import Reply
 from omkrig.study import ranks
 from omkrig.study.executors import ExecutorRunner, is_dask, is_executor, size_of
 from omkrig.study.folders import Folders
-from omkrig.study.runners import Equip, Runner, SerialRunner, travels
+from omkrig.study.runners import Equip, Raised, Runner, SerialRunner, travels, unwrap
 from omkrig.study.spool import Spool, SpoolFirst, Spooling
 from omkrig.study.workers import ProcessRunner, can_fork
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -84,13 +87,37 @@ class Parallelism:
         elif self.workers or self.timeout:
             self._check_workers()
 
+    def on_every_rank(
+        self, conduct: Callable[["Parallelism"], T], model: Model, outputs: Path
+    ) -> T:
+        """Conduct a study. Under MPI, rank 0 does, and every rank ends with the same values in its
+        model and returns the same, or raises the same error."""
+        if self.comm is None:
+            return conduct(self)
+        comm = self.comm.Dup()  # so that no message is confused with one of the model's
+        try:
+            if comm.rank > 0:
+                ending = ranks.serve(comm, Inherited(model), _folders(model, outputs))
+                returned, values = unwrap(ending)
+                values.restore(model.storage)
+                return returned
+            try:
+                returned = conduct(replace(self, comm=comm))
+            except BaseException as error:
+                ranks.tell_all(comm, Raised.of(error))
+                raise
+            ranks.tell_all(comm, (returned, Snapshot.of(model.storage).keeping(travels)))
+            return returned
+        finally:
+            comm.Free()
+
     def start(self, model: Model, blueprint: Blueprint, outputs: Path, spool: Spool) -> Runner:
         """A runner that is known to work. Even a serial one uses what is left in the spool."""
         if self.comm is not None:
             runner = self._start_ranks(model, outputs, spool)
         elif self.elsewhere:
             equip = Spooling(self._equip(model, blueprint), spool)
-            runner = self._start_workers(equip, worker_folders(model, outputs))
+            runner = self._start_workers(equip, _folders(model, outputs))
         else:
             runner = SerialRunner(model.run)
         return SpoolFirst(runner, spool)
@@ -110,7 +137,7 @@ class Parallelism:
         return ExecutorRunner(self.executor, equip, folders, processes)
 
     def _start_ranks(self, model: Model, outputs: Path, spool: Spool) -> Runner:
-        folder = worker_folders(model, outputs).new()
+        folder = _folders(model, outputs).new()
         equipped = Inherited(model)(folder)
 
         def perform(block: str, inputs: Array) -> Reply:
@@ -159,6 +186,6 @@ class Parallelism:
             )
 
 
-def worker_folders(model: Model, outputs: Path) -> Folders:
+def _folders(model: Model, outputs: Path) -> Folders:
     files = files_of_external_codes(model.storage)
     return Folders(outputs.absolute() / "workers", Path.cwd(), files)

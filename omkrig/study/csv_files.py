@@ -36,6 +36,7 @@ _HEADING = re.compile(
     r"\s*(?:\[(?P<units>[^\[\]]*)\]|\((?P<round>.*)\))?"
 )
 _FORMULA_GUARD = re.compile(r"^'(?=\s*[=+@-])")
+_NOTES = re.compile("run |success$|status$")
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "min", "max", "std"}
 _FAILED = {"0", "false", "no", "fail", "failed", "failure", "error"}
 
@@ -73,8 +74,9 @@ def read_csv(path: Path, recognise: Recognise) -> Table:
     mark = marks.pop() if len(marks) == 1 else None
     unfit: dict[int, str] = {}
     columns = [_column(path, headings[index], index, lines, mark, unfit) for index in known]
-    table = Table(len(lines), columns, unfit=unfit, declared=True)
     others = {h.name.lower(): i for i, h in enumerate(headings) if i not in known}
+    ignored = [headings[i].name for name, i in others.items() if name and not _NOTES.match(name)]
+    table = Table(len(lines), columns, unfit=unfit, declared=True, ignored=ignored)
     return _with_notes(table, others, [cells for _, cells in lines])
 
 

@@ -1,6 +1,7 @@
 """Runs on a `concurrent.futures.Executor` or a Dask client, which stays the user's to shut down."""
 
 import os
+import re
 import secrets
 import socket
 import threading
@@ -9,7 +10,6 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
-    CancelledError,
     Executor,
     Future,
     wait,
@@ -29,6 +29,8 @@ from omkrig.study.runners import Equip, Job, Perform, Raised, Runner, attempt, u
 # In a worker: its model and folder, by study and, for the driver's own threads, by thread.
 _EQUIPMENT: dict[tuple[str, int], tuple[Perform, Path]] = {}
 _ONE_AT_A_TIME = threading.Lock()
+# Executors share no class for it: Dask raises KilledWorker, Parsl WorkerLost, and so on.
+_LOST_WORKER = re.compile("Worker|Lost|Killed|Crashed")
 
 
 class ExecutorRunner:
@@ -90,13 +92,13 @@ class ExecutorRunner:
             except BrokenProcessPool:
                 self._hand_over(job)
                 continue
-            except (BrokenExecutor, CancelledError) as error:
-                raise RuntimeError(
-                    f"`executor` has stopped working: {error!r}. Every finished run is in the "
-                    "journal. Continue on a new executor with `resume=True`."
-                ) from error
             except Exception as error:  # never the model's own: those come back as answers
-                answer = Reply(None, f"The worker was lost: {error!r}")
+                if not _LOST_WORKER.search(type(error).__name__):
+                    raise RuntimeError(
+                        f"`executor` has stopped working: {error!r}. Continue on a new one with "
+                        "`resume=True`."
+                    ) from error
+                answer = Reply(None, f"The worker died: {error!r}")
             return job[0], unwrap(answer)
         assert self._successor is not None
         return self._successor.collect()

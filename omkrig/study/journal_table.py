@@ -12,7 +12,7 @@ from omkrig.table import Column, Table
 
 
 def journal_table(record: Record) -> Table:
-    """A row per run: its design, its block's variables, and the responses if those are true."""
+    """A row per run: its design, its block's variables, the fixed inputs, and true responses."""
     description, runs = record.description, record.runs
     looped = any(step.proposal.assumed.keys() - set(step.predicted) for step in record.steps)
     responses = np.full((len(runs), sum(item.size for item in description.responses)), np.nan)
@@ -36,8 +36,15 @@ def journal_table(record: Record) -> Table:
         spans = slices([link.size for link in links])
         for link, aliases, span in zip(links, names, spans, strict=True):
             columns.append(Column(aliases, values[:, span], link.units))
+    texts = {}
+    for name, value in description.fixed.items():
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+            columns.append(Column([name], np.broadcast_to(value.ravel(), (len(runs), value.size))))
+        elif isinstance(value, str):
+            texts[name] = dict.fromkeys(range(len(runs)), value)
     failed = {row: run.failure for row, run in enumerate(runs) if run.failure}
-    return Table(len(runs), columns, failed, block=dict(enumerate(run.block for run in runs)))
+    blocks = dict(enumerate(run.block for run in runs))
+    return Table(len(runs), columns, failed, block=blocks, texts=texts)
 
 
 def _entries(links: Sequence[Link], values: Array) -> Iterator[Column]:

@@ -119,8 +119,7 @@ class Study:
         """Make the method's closing runs."""
         state = self.record.state
         assert state.result is not None
-        settled = self.record.steps[state.result.step].true
-        settled = settled and not getattr(state.result, "provisional", False)
+        settled = self.record.steps[state.result.step].true and not state.result.provisional
         if state.completing or (state.stop_reason == OUT_OF_TIME and settled):
             return
         while self.method.trainable(self._evidence()):

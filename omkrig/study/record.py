@@ -43,16 +43,18 @@ class TrueModelRun:
 @dataclass(frozen=True)
 class WarmStartFile:
     """What a file of earlier data gave: how many of its `rows` were `used`, and `skipped`, the
-    number of the others by reason."""
+    number of the others by reason. `ignored` names the CSV columns that match no variable."""
 
     path: str
     rows: int
     used: int
     skipped: Mapping[str, int]
+    ignored: Sequence[str] = ()
 
     def __str__(self) -> str:
         reasons = "".join(f"; {count} skipped: {why}" for why, count in self.skipped.items())
-        return f"{self.path}: {self.used} of {self.rows} rows used{reasons}"
+        ignored = f"; columns that match no variable: {list(self.ignored)}" if self.ignored else ""
+        return f"{self.path}: {self.used} of {self.rows} rows used{reasons}{ignored}"
 
 
 @storable

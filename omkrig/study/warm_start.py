@@ -33,7 +33,8 @@ def add_earlier_data(record: Record, network: Network, files: Mapping[str, Obser
     for path, observed in files.items():
         skipped = Counter(why for (source, _), why in reasons.items() if source == path)
         count = observed.table.rows
-        summary = WarmStartFile(path, count, count - skipped.total(), _abridged(skipped))
+        used, ignored = count - skipped.total(), list(observed.table.ignored)
+        summary = WarmStartFile(path, count, used, _abridged(skipped), ignored)
         if all(isinstance(found[path, row], str) for row in range(count)):
             raise SetupError(
                 f"`warm_start` can use nothing in {summary}. A row needs the varied inputs and "

@@ -81,7 +81,9 @@ REFUSED = {
     r"'x' has no entry \[3\]": CLEAN.replace("x[2]", "x[3]"),
     r"Use a column for each: x\[0\]": CLEAN.replace("x[0],x[2]", "x,z"),
     "Two columns give different values for 'x'": CLEAN.replace("x[2]", "x[0]"),
-    "has no value for 'drag'": CLEAN.replace("drag", "lift"),
+    r"has no value for 'drag'; columns that match no variable: \['lift'\]": CLEAN.replace(
+        "drag", "lift"
+    ),
 }
 
 

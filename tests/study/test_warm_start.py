@@ -19,7 +19,7 @@ def record_of(outcome):
 
 
 def summary(outcome):
-    (file,) = record_of(outcome).state.warm_start
+    (file,) = outcome.warm_start
     return file.rows, file.used, dict(file.skipped)
 
 
@@ -155,6 +155,47 @@ def test_other_fixed_inputs_rule_out_only_the_blocks_that_they_reach(ego, bego):
     assert ego.cases.read_text() == "earlier cases" and not ego.calls()
     first = bego.study(budget=1, warm_start=path).history[0]
     assert first.objectives["f"] == pytest.approx(0.25**2 + 0.1**2)  # without the old lift
+
+
+def test_a_journal_keeps_its_fixed_inputs_from_misleading_another_driver(ego, bego):
+    problem = bego.ready(budget=3, initial=2)
+    problem.set_val("lift", 1.0)
+    problem.run_driver()
+    with pytest.raises(omkrig.SetupError, match="another value of 'lift'"):
+        ego.study(warm_start=problem.driver.outcome.journal)
+
+
+class Gear(om.ExplicitComponent):
+    def setup(self):
+        self.add_discrete_input("teeth", 1)
+        self.add_discrete_input("metal", "steel")
+        self.add_output("f")
+
+    def compute(self, inputs, outputs, discrete_inputs, _):
+        outputs["f"] = (discrete_inputs["teeth"] - 7) ** 2 + (discrete_inputs["metal"] == "brass")
+
+
+def test_discrete_values_reach_workers_and_are_matched_in_earlier_data():
+    def build():
+        problem = problem_of(gear=Gear())
+        problem.model.add_design_var("teeth", lower=0, upper=25)
+        problem.model.add_objective("f")
+        return problem
+
+    def study(metal, cases, **options):
+        problem = build()
+        problem.driver = omkrig.EGODriver(seed=0, disp=False, **options)
+        problem.driver.add_recorder(om.SqliteRecorder(cases, record_viewer_data=False))
+        problem.setup().set_val("metal", metal)
+        problem.run_driver()
+        return problem.driver.outcome
+
+    brass = study("brass", "./brass.sql", budget=4, workers=2, problem_factory=build)
+    assert all(row.objectives["f"] == (row.design["teeth"] - 7) ** 2 + 1 for row in brass.history)
+    for path in ("brass.sql", brass.journal):
+        assert summary(study("brass", "./next.sql", budget=1, warm_start=path))[1] == 4
+        with pytest.raises(omkrig.SetupError, match="another value of 'metal'"):
+            study("steel", "./next.sql", warm_start=path)
 
 
 @pytest.mark.parametrize("form", ["journal", "export"])

@@ -4,7 +4,8 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -192,6 +193,31 @@ def test_workers_are_spawned_where_they_cannot_be_forked(ego, monkeypatch):
             ego.study(workers=1, problem_factory=factory)
     assert ego.study(budget=3, workers=1, problem_factory=ego).runs == {"model": 3}
     assert os.getpid() not in {call.process for call in ego.calls()}
+
+
+class KilledWorker(Exception):
+    """As Dask raises it, once a run has been the death of several workers."""
+
+
+@pytest.mark.parametrize("error", [KilledWorker, ConnectionError])
+def test_a_lost_worker_fails_a_run_but_a_lost_executor_costs_no_budget(ego, error):
+    class Flaky(Executor):
+        count = 0
+
+        def submit(self, function, *arguments):
+            future, self.count = Future(), self.count + 1
+            if self.count == 3:
+                future.set_exception(error())
+            else:
+                future.set_result(function(*arguments))
+            return future
+
+    options = {"budget": 4, "journal": "j", "resume": True}
+    stops = pytest.raises(RuntimeError, match="stopped working.*resume=True")
+    with stops if error is ConnectionError else nullcontext():
+        ego.study(**options, executor=Flaky(), batch=1, problem_factory=ego)
+    failed = [bool(row.failure) for row in ego.study(**options).history]
+    assert failed == [False, error is KilledWorker, False, False]
 
 
 class Anonymous(Executor):
