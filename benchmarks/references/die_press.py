@@ -2,7 +2,7 @@
 
 Nominal: least squares on the flux densities, from many starts. Robust: the least worst W when each
 dimension may be off by 1% of its range. Every local optimum is printed; the least of each kind is
-the reference. Takes under ten minutes.
+the reference. Takes about ten minutes.
 """
 
 from functools import cache
@@ -18,6 +18,9 @@ from cases.physics.magnetostatics import Array
 
 STARTS = 16
 CORNERS = TOLERANCES * np.array(list(product([-1, 1], repeat=len(NAMES))))
+
+# The worst W has a second minimum in the best valley, which no nominal optimum leads to.
+FAR_START = np.array([9.357, 14.811, 14.29, 19.0])
 
 # Brings W near 1, where the stopping rule of SLSQP works.
 _SCALE = 1e3
@@ -95,7 +98,7 @@ def main() -> None:
         report("Nominal, local", design)
     # The best nominal basin need not hold the best robust design, so search each.
     for title, margin in (("Robust", 0 * TOLERANCES), ("Robust, errors in bounds", TOLERANCES)):
-        for design in basins:
+        for design in [*basins, FAR_START]:
             report(f"{title}, local", robust_optimum(design, margin))
 
 

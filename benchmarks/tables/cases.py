@@ -64,7 +64,7 @@ ROWS = {
     "Press, black box, dual": Row(
         die_press, {"budget": 234, "black_box": True, "dual": True}, PRESS_OPTIMUM
     ),
-    "Press, robust": Row(die_press, {"budget": 60, "robust": True}, 1.0766e-3, worst_mismatch),
+    "Press, robust": Row(die_press, {"budget": 60, "robust": True}, 1.07338e-3, worst_mismatch),
 }
 
 
