@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import omkrig
 from benchmarks.harness import Plan, first, print_header, print_row, solve
 from benchmarks.problems.black_box import PROBLEMS, BlackBox
+from benchmarks.problems.multipoint import rosenbrock
 from omkrig.arrays import Array
 from omkrig.kriging.reduction import Selection, nearest
 from omkrig.methods.base import Method, Settings
@@ -27,10 +28,6 @@ TRACED = 3
 
 def styblinski_tang(x: Array) -> list[float]:
     return [0.5 * np.sum(x**4 - 16 * x**2 + 5 * x)]
-
-
-def rosenbrock(x: Array) -> list[float]:
-    return [np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)]
 
 
 def _tang(inputs: int) -> BlackBox:
