@@ -53,7 +53,8 @@ def solve(problem: om.Problem, driver: Any, seed: int) -> tuple[Outcome, float]:
         result = problem.run_driver()
         cpu, wall = time.process_time() - started[0], time.perf_counter() - started[1]
     # The model's time is measured by the wall clock, so it is taken off as a share.
-    return driver.outcome, cpu * (1.0 - result.model_time / wall)
+    share = 0.0 if driver.options["workers"] else result.model_time / wall
+    return driver.outcome, cpu * (1.0 - share)
 
 
 def start_anywhere(problem: om.Problem, seed: int) -> None:

@@ -14,8 +14,9 @@ _TINY = 1e-140
 
 def log_expected_improvement(mean: Array, std: Array, incumbent: Array | float) -> Array:
     """log E[max(incumbent − Y, 0)]."""
-    std = np.maximum(std, _TINY)
-    return np.log(std) + _log_unit_improvement(_standardise(incumbent - mean, std))
+    gap = incumbent - mean
+    std = np.maximum(std, np.maximum(1e-50 * gap, _TINY))  # a certain gain must stay unclipped
+    return np.log(std) + _log_unit_improvement(_standardise(gap, std))
 
 
 def log_probability_of_improvement(mean: Array, std: Array, incumbent: Array | float) -> Array:

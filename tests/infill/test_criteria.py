@@ -20,7 +20,7 @@ def test_expected_improvement_follows_its_asymptote_where_it_would_underflow():
 
 
 def test_a_certain_prediction_improves_by_its_gap_or_not_at_all():
-    value = criteria.log_expected_improvement(np.array([-2.0, 1.0]), np.full(2, 1e-30), 0.0)
+    value = criteria.log_expected_improvement(np.array([-2.0, 1.0]), np.zeros(2), 0.0)
     assert np.exp(value) == pytest.approx([2.0, 0.0])
 
 
