@@ -1,12 +1,12 @@
 """Studies killed at random moments, and workers on a model that takes uneven times."""
 
 import multiprocessing
-import os
 import signal
 import tempfile
 import time
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import chdir
+from dataclasses import astuple, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -80,8 +80,7 @@ def _journalled(journal: Path) -> Counter[str]:
 
 
 def killed_study(name: str, workers: int | None, seed: int) -> Damage:
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["OPENMDAO_WORKDIR"] = folder
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
         return kill_repeatedly(name, Path(folder), KILLS_PER_STUDY, seed, workers=workers)
 
 
@@ -128,21 +127,27 @@ def timed_study(workers: int | None, seed: int) -> tuple[float, float, float]:
     return ended[row], hits[0] + 1, busy
 
 
-def main(plan: Plan) -> None:
+def kill_table(plan: Plan) -> None:
     print_header("Driver", "Runs made", "Kills", "Runs lost", "Runs repeated", "Same history")
     for name in DRIVERS:
         for way, workers in (("serially", None), ("by 3 workers", 3)):
-            if plan.wants(f"kill {name}Driver {way}"):
-                studies = plan.over_seeds(partial(killed_study, name, workers), 5)
-                kills, lost, repeated, same = np.sum([[*vars(d).values()] for d in studies], axis=0)
-                verdict = "-" if workers else f"{same}/{len(studies)}"
-                print_row(f"{name}Driver", way, kills, lost, repeated, verdict)
+            studies = plan.over_seeds(partial(killed_study, name, workers), 5)
+            kills, lost, repeated, same = np.sum([astuple(damage) for damage in studies], axis=0)
+            verdict = "-" if workers else f"{same}/{len(studies)}"
+            print_row(f"{name}Driver", way, kills, lost, repeated, verdict)
 
-    if plan.wants("speed"):
-        print()
-        print_header("Workers", "Median seconds", "Median runs", "Solved", "Busy", "Least busy")
-        for workers in (None, WORKERS):
-            seconds, runs, busy = np.array(plan.over_seeds(partial(timed_study, workers), 10)).T
-            solved = f"{np.isfinite(runs).sum()}/{len(runs)}"
-            shares = f"{busy.mean():.1%}", f"{busy.min():.1%}"
-            print_row(workers or "none", median(seconds), median(runs), solved, *shares)
+
+def speed_table(plan: Plan) -> None:
+    print_header("Workers", "Median seconds", "Median runs", "Solved", "Busy", "Least busy")
+    for workers in (None, WORKERS):
+        seconds, runs, busy = np.array(plan.over_seeds(partial(timed_study, workers), 10)).T
+        solved = f"{np.isfinite(runs).sum()}/{len(runs)}"
+        shares = f"{busy.mean():.1%}", f"{busy.min():.1%}"
+        print_row(workers or "none", median(seconds), median(runs), solved, *shares)
+
+
+def main(plan: Plan) -> None:
+    for word, table in (("kill", kill_table), ("speed", speed_table)):
+        if plan.wants(word):
+            table(plan)
+            print()

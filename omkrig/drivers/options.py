@@ -22,7 +22,13 @@ def declare_search_options(options: Any) -> None:
         "Size of the initial design. An int, or a dict by block. Default: a third of the "
         "budget, but from inputs + 1 to twice that, less the runs from `warm_start`.",
     )
-    _optional(options, "seed", Integral, "Same seed, same history. Default: a random one.", lower=0)
+    _optional(
+        options,
+        "seed",
+        Integral,
+        "Same seed, same history, unless workers finish in another order. Default: a random one.",
+        lower=0,
+    )
     _optional(
         options,
         "surrogate",

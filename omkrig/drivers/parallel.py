@@ -95,18 +95,20 @@ class Parallelism:
         if self.comm is None:
             return conduct(self)
         comm = self.comm.Dup()  # so that no message is confused with one of the model's
+        folders = _folders(model, outputs)
         try:
             if comm.rank > 0:
-                ending = ranks.serve(comm, Inherited(model), _folders(model, outputs))
-                returned, values = unwrap(ending)
+                returned, values = unwrap(ranks.serve(comm, Inherited(model), folders))
                 values.restore(model.storage)
-                return returned
-            try:
-                returned = conduct(replace(self, comm=comm))
-            except BaseException as error:
-                ranks.tell_all(comm, Raised.of(error))
-                raise
-            ranks.tell_all(comm, (returned, Snapshot.of(model.storage).keeping(travels)))
+            else:
+                try:
+                    returned = conduct(replace(self, comm=comm))
+                except BaseException as error:
+                    ranks.tell_all(comm, Raised.of(error))
+                    raise
+                ranks.tell_all(comm, (returned, Snapshot.of(model.storage).keeping(travels)))
+            comm.Barrier()  # every rank has left its folder
+            folders.remove_empty()
             return returned
         finally:
             comm.Free()

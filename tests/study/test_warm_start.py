@@ -186,6 +186,7 @@ def test_discrete_values_reach_workers_and_are_matched_in_earlier_data():
         problem = build()
         problem.driver = omkrig.EGODriver(seed=0, disp=False, **options)
         problem.driver.add_recorder(om.SqliteRecorder(cases, record_viewer_data=False))
+        problem.driver.recording_options["includes"] = ["*"]
         problem.setup().set_val("metal", metal)
         problem.run_driver()
         return problem.driver.outcome
