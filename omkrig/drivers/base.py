@@ -65,6 +65,13 @@ class KrigingDriver(BridgedDriver):
             types=(list, tuple),
             desc="Lists of blocks that are the same function, and so train one model.",
         )
+        self.options.declare(
+            "coupling_bounds",
+            default=None,
+            types=dict,
+            desc="A first guess (lower, upper) of each coupling's range, by name. It places the "
+            "initial runs of a feedback loop, and is never a limit.",
+        )
 
     def _method(self, network: Network, settings: Settings) -> Method:
         """The method for this network. Raises `SetupError` if the driver does not suit it."""

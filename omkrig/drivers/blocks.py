@@ -2,19 +2,15 @@
 
 from omkrig.drivers.base import KrigingDriver
 from omkrig.errors import SetupError
+from omkrig.network.network import Network
+
+MAX_COUPLINGS = 40
 
 
 class BlockDriver(KrigingDriver):
     def _declare_options(self) -> None:
         super()._declare_options()
         self._declare_block_options()
-        self.options.declare(
-            "coupling_bounds",
-            default=None,
-            types=dict,
-            desc="A first guess (lower, upper) of each coupling's range, by name. It places the "
-            "initial runs of a feedback loop, and is never a limit.",
-        )
 
     def _expensive(self) -> list[str]:
         if not self.options["expensive"]:
@@ -23,3 +19,18 @@ class BlockDriver(KrigingDriver):
                 "the time. To treat the whole model as one block, use EGODriver."
             )
         return super()._expensive()
+
+
+def check_loops(network: Network) -> None:
+    """Refuse a feedback loop that cannot be solved on the kriging models."""
+    for loop in network.feedback:
+        if loop not in network.downstream:
+            raise SetupError(
+                f"No objective or constraint depends on the loop through {loop.name}. Name the "
+                "group that converges it in `expensive`, so that it is run once, at the result."
+            )
+        if (size := sum(link.size for link in loop.unknowns)) > MAX_COUPLINGS:
+            raise SetupError(
+                f"The loop through {loop.name} exchanges {size} numbers, and the limit is "
+                f"{MAX_COUPLINGS}. Name the group that converges it in `expensive`."
+            )
