@@ -61,7 +61,7 @@ def _about_loop(loop: Loop) -> str:
 
 def _suited_driver(network: Network, present: str) -> str:
     if present in ("RobustEGODriver", "ParetoEGODriver"):
-        return present + (" with each loop's whole group as one block" if network.feedback else "")
+        return present
     if network.feedback:
         return "EGMDODriver"
     return "EGODriver" if list(network.blocks) == [WHOLE_MODEL] else "BEGODriver"

@@ -3,6 +3,7 @@
 from typing import Any
 
 from omkrig.drivers.base import KrigingDriver
+from omkrig.drivers.blocks import check_loops
 from omkrig.errors import SetupError
 from omkrig.methods.base import Method, Settings
 from omkrig.methods.pareto import ParetoEGO
@@ -35,10 +36,6 @@ class ParetoEGODriver(KrigingDriver):
                 f"ParetoEGODriver needs two or more objectives, but the model has only {names}. "
                 "Call add_objective for another, or use EGODriver."
             )
-        for loop in network.feedback:
-            raise SetupError(
-                f"There is a feedback loop through {loop.name}, which ParetoEGODriver cannot "
-                "handle. Name the group that converges the loop in `expensive`, or leave "
-                "`expensive` out."
-            )
-        return ParetoEGO(network, settings, self.options["criterion"])
+        check_loops(network)
+        bounds = self.options["coupling_bounds"] or {}
+        return ParetoEGO(network, settings, bounds, self.options["criterion"])

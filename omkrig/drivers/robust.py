@@ -13,6 +13,7 @@ from omkrig.bridge.model import Model
 from omkrig.bridge.storage import Storage
 from omkrig.bridge.uncertain import convert, first_cause, overlap, read_uncertain, spread_over
 from omkrig.drivers.base import KrigingDriver
+from omkrig.drivers.blocks import check_loops
 from omkrig.errors import SetupError, suggest
 from omkrig.methods.base import Method, Settings
 from omkrig.methods.evidence import Evidence
@@ -229,15 +230,13 @@ class RobustEGODriver(KrigingDriver):
         return replace(description, fixed=fixed)
 
     def _method(self, network: Network, settings: Settings) -> Method:
-        for loop in network.feedback:
-            raise SetupError(
-                f"There is a feedback loop through {loop.name}, which RobustEGODriver cannot "
-                "handle. Name the group that converges the loop in `expensive`, or leave it out."
-            )
+        check_loops(network)
         options, deviations = self.options, Deviations(network.space, self._tolerances)
         caution, settle = float(options["caution"]), float(options["settle"])
         kind = WCEI if options["method"] == "wcei" else RobustEGO
-        return kind(network, settings, deviations, caution, settle)
+        return kind(
+            network, settings, options["coupling_bounds"] or {}, deviations, caution, settle
+        )
 
     def _study(self, model: Model, method: Method, journal: Journal, runner: Runner) -> Outcome:
         assert isinstance(method, RobustEGO)

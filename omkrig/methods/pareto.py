@@ -1,6 +1,6 @@
 """Efficient global optimisation of several objectives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +14,12 @@ from omkrig.infill.hypervolume import (
     log_localised_probability,
 )
 from omkrig.infill.search import maximise
-from omkrig.methods.base import BUDGET_SPENT, Method, Settings
+from omkrig.methods.base import BUDGET_SPENT, SPACE_USED_UP, Settings
 from omkrig.methods.evidence import Evidence, Proposal, Result, Stop
 from omkrig.methods.pareto_equalities import onto_equalities
-from omkrig.methods.pareto_front import feasible_front, front_result
+from omkrig.methods.pareto_front import feasible_front, front_result, swept_result
 from omkrig.methods.scores import log_feasibility
+from omkrig.methods.whole_runs import WholeRunMethod
 from omkrig.network.goals import Goals
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
@@ -57,24 +58,41 @@ class _Front:
         return (mean - self.least) / self.ranges, removable / self.ranges
 
 
-class ParetoEGO(Method):
+class ParetoEGO(WholeRunMethod):
     """Each run goes where it promises most for the front of the feasible runs.
 
     `criterion` is "ehvi" or "lpoi". Every iteration runs every block, so that it can join the
     front. Costs are scaled by the front's own range, so their units and offsets cannot matter.
     """
 
-    def __init__(self, network: Network, settings: Settings, criterion: str) -> None:
-        super().__init__(network, settings)
+    def __init__(
+        self,
+        network: Network,
+        settings: Settings,
+        bounds: Mapping[str, Sequence[float]],
+        criterion: str,
+    ) -> None:
+        super().__init__(network, settings, bounds)
         self.criterion = criterion
 
     def result(self, evidence: Evidence) -> Result:
-        values = self._true_responses(evidence)
-        return front_result(self.space, self.network.goals, evidence.steps, values)
+        goals, steps, values = self.goals(evidence), evidence.steps, self._true_responses(evidence)
+        if not self.network.feedback:
+            return front_result(self.space, goals, steps, values)
+        residuals = self.residuals(evidence)
+        if np.isnan(values).all():
+            closest = int(residuals.argmin())
+            empty = front_result(self.space, goals, steps, values)
+            details = {**empty.details, "coupling_residual": float(residuals[closest])}
+            return Result(closest, False, details, self.disagreement(evidence, closest))
+        converged = self.review(evidence).predict(self.points([step.proposal for step in steps]))
+        return swept_result(self.space, goals, steps, values, residuals, *converged)
 
     def infill(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
         if self.affordable(evidence) < 1:
             return BUDGET_SPENT
+        if len(self.visited(evidence)) >= self.box.count:
+            return SPACE_USED_UP
         goals = self.goals(evidence)
         predictor = self.allow_for_pending(self.train(evidence), evidence)
         front = self.front(predictor, goals, evidence)
@@ -100,27 +118,34 @@ class ParetoEGO(Method):
         if front is not None and self.criterion == "lpoi":
             evidence.memory["chance"] = float(np.exp(min(scores[0], _LOG_CAP)))
         candidates = onto_equalities(predictor, goals, candidates)
-        return self.run_everything(self.first_fresh(candidates, evidence, rng))
+        design = self.space.to_designs(self.first_fresh(candidates, evidence, rng))
+        return self.run_design(predictor, design, evidence, rng)
 
     def front(self, predictor: Predictor, goals: Goals, evidence: Evidence) -> _Front | None:
         """The front so far, with runs in flight as predicted. None until a run is feasible."""
-        values = self._true_responses(evidence)
+        points, values = self.points(self.proposals(evidence)), self._true_responses(evidence)
         if evidence.pending:
-            values = np.vstack([values, predictor.mean(self.points(evidence.pending))])
+            values = np.vstack([values, predictor.mean(points[len(values) :])])
+        extent = None
+        if self.network.feedback:
+            # A design whose sweep disagreed is not on the front, but shows how far that reaches.
+            converged = predictor.mean(points)
+            extent = goals.costs(converged[feasible_front(goals, converged)])
+            admitted = goals.violation(values) + goals.violation(converged) == 0.0
+            values = np.where((admitted | ~admitted.any())[:, None], converged, np.nan)
         rows = feasible_front(goals, values)
         if not len(rows):
             return None
-        points = self.points(self.proposals(evidence))[rows]
-        mean, std = predictor.predict(points)
+        mean, std = predictor.predict(points[rows])
         # A model that smooths its data would see a gain in running a point again, if it were not
         # measured against its own values and deviations there.
         costs = goals.costs(np.where(np.isnan(mean), values[rows], mean))
         blur = np.nan_to_num(std[:, goals.objectives]).max(axis=0)
-        kept, least = nondominated(costs), costs.min(axis=0)
-        ranges = np.maximum(
-            np.ptp(costs[kept], axis=0), _LEAST_RANGE * goals.scale[goals.objectives]
-        )
-        return _Front(points[kept], (costs[kept] - least) / ranges, least, ranges, blur)
+        kept = nondominated(costs)
+        extent = costs[kept] if extent is None else extent
+        least = extent.min(axis=0)
+        ranges = np.maximum(np.ptp(extent, axis=0), _LEAST_RANGE * goals.scale[goals.objectives])
+        return _Front(points[rows][kept], (costs[kept] - least) / ranges, least, ranges, blur)
 
     def measure(
         self, front: _Front, goals: Goals, evidence: Evidence
@@ -133,13 +158,15 @@ class ParetoEGO(Method):
         values = self._true_responses(evidence)
         costs = (goals.costs(values[goals.violation(values) == 0.0]) - front.least) / front.ranges
         if len(self.proposals(evidence)) % _EXTEND_EVERY == 0:
-            region = OpenRegion.below(front.costs, costs.max(axis=0, initial=_FAR_REFERENCE))
+            reference = costs.max(axis=0, initial=_FAR_REFERENCE)
+            floor = np.full(len(reference), -np.inf)
         else:
             # Many objectives have a least value that many designs share, such as zero. Kriging
             # does not know it, and would spend run after run on the chance of going lower.
             ties = (costs <= costs.min(axis=0, initial=np.inf) + _TIE).sum(axis=0)
             floor = np.where(ties >= _TIES_FOR_FLOOR, 0.0, -np.inf)
-            region = OpenRegion.below(front.costs, np.full(len(floor), _NEAR_REFERENCE), floor)
+            reference = np.full(len(ties), _NEAR_REFERENCE)
+        region = OpenRegion.below(np.minimum(front.costs, reference), reference, floor)
         return _hypervolume(front, region), region
 
 

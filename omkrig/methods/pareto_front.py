@@ -1,13 +1,13 @@
 """The front of a study's true runs, and the compromise among its points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill.front import nondominated
-from omkrig.methods.evidence import Result, Step, best_step, calibrate, storable
+from omkrig.methods.evidence import Result, Step, best_step, storable
 from omkrig.network.goals import Goals
 from omkrig.network.space import Space
 
@@ -18,13 +18,16 @@ class ParetoFront:
     """The feasible true runs that no other dominates, from the best first objective to the worst.
 
     Each array is (points, entries), in declared units. `iterations` (points,) gives each point's
-    row in the history.
+    row in the history. Under feedback, `coupling_residuals` (points,) holds each point's measured
+    mismatch, and `uncertainty` how far its responses may be from those of the converged model.
     """
 
     designs: dict[str, Array]
     objectives: dict[str, Array]
     constraints: dict[str, Array]
     iterations: Array
+    coupling_residuals: Array | None = None
+    uncertainty: dict[str, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.iterations)
@@ -48,7 +51,7 @@ def front_result(space: Space, goals: Goals, steps: Sequence[Step], values: Arra
 
     `values` (steps, R) are the steps' responses, with NaN wherever they are not true runs.
     """
-    rows = feasible_front(calibrate(goals, steps), values)
+    rows = feasible_front(goals, values)
     designs = np.reshape([steps[row].proposal.design for row in rows], (-1, len(space.lower)))
     front = ParetoFront(
         space.named(designs),
@@ -59,3 +62,39 @@ def front_result(space: Space, goals: Goals, steps: Sequence[Step], values: Arra
     if not len(rows):
         return Result(best_step(goals, steps).step, False, {"pareto": front})
     return Result(int(rows[compromise(goals.costs(values[rows]))]), True, {"pareto": front})
+
+
+def swept_result(
+    space: Space,
+    goals: Goals,
+    steps: Sequence[Step],
+    values: Array,
+    residuals: Array,
+    converged: Array,
+    deviations: Array,
+) -> Result:
+    """As `front_result` under feedback, where `values` holds the sweeps that agree.
+
+    Even a small mismatch shifts the responses, and a front would collect the lucky shifts. So a
+    point must also be feasible and undominated by `converged` ± `deviations`, each (steps, R): what
+    the kriging models, which know its runs, make of the converged system.
+    """
+    violation = goals.violation(values) + goals.violation(converged)
+    rows = feasible_front(goals, np.where(violation[:, None] == 0.0, converged, np.nan))
+    admitted = np.full_like(values, np.nan)
+    admitted[rows] = values[rows]
+    result = front_result(space, goals, steps, admitted)
+    rows = result.details["pareto"].iterations
+    step = result.step if len(rows) else int(np.lexsort((residuals, violation))[0])
+    errors = np.hypot(deviations, converged - values)
+    front = replace(
+        result.details["pareto"],
+        coupling_residuals=residuals[rows],
+        uncertainty={name: errors[rows, span] for name, span in goals.columns.items()},
+    )
+    details = {
+        "pareto": front,
+        "coupling_residual": float(residuals[[step, *rows]].max()),
+        "uncertainty": {name: errors[step, span] for name, span in goals.columns.items()},
+    }
+    return Result(step, result.feasible, details)

@@ -236,18 +236,6 @@ def test_one_objective_is_refused():
     assert not block.calls
 
 
-def test_a_feedback_loop_is_refused():
-    block = Counted(lambda x, z: x + 0.1 * z, {"x": 1.0, "z": 0.0}, {"y": 0.0})
-    problem = problem_of(block=block, back=om.ExecComp("z = 1 - y"))
-    problem.model.nonlinear_solver = om.NonlinearBlockGS()
-    problem.model.add_design_var("x", lower=0.0, upper=1.0)
-    problem.model.add_objective("y")
-    problem.model.add_objective("z")
-    with pytest.raises(SetupError, match="feedback loop.*`expensive`"):
-        front_of(problem, expensive=["block"])
-    assert not block.calls
-
-
 def test_predicted_steps_stay_off_the_front_and_no_budget_is_passed():
     wide = Counted(lambda x: wells(x)[0], {"x": np.zeros(2)}, {"f1": 0.0})
     chained = Counted(lambda f1: np.exp(-f1), {"f1": 0.0}, {"f2": 0.0})

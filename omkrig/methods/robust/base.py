@@ -1,14 +1,16 @@
 """What the worst-case methods share: their memory, their closing runs and their result."""
 
-import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
-from omkrig.methods.base import SAME_DESIGN, Method, Settings
+from omkrig.methods.base import SAME_DESIGN, Settings
+from omkrig.methods.egmdo.sweeps import RESIDUAL_LIMIT
 from omkrig.methods.evidence import CLOSING, INITIAL, WARM, Evidence, Proposal, Result, calibrate
 from omkrig.methods.robust.deviations import Deviations
 from omkrig.methods.robust.infill import most_adverse
@@ -16,6 +18,7 @@ from omkrig.methods.robust.minmax import MinMax
 from omkrig.methods.robust.surface import Sides, Surface
 from omkrig.methods.robust.verdict import Verdict, estimate_yield, share_feasible
 from omkrig.methods.robust.worst import ROUGH, Assessment, assess, distinct
+from omkrig.methods.whole_runs import WholeRunMethod
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
@@ -24,7 +27,7 @@ _HISTORY = 6
 _KEPT_CAUTION = 0.5
 
 
-class WorstCaseMethod(Method):
+class WorstCaseMethod(WholeRunMethod):
     """Constraints must hold by `caution` standard deviations. A subclass supplies `infill`.
 
     The memory holds the "optima" of past iterations and the "deviations" that were worst for them,
@@ -32,11 +35,18 @@ class WorstCaseMethod(Method):
     """
 
     def __init__(
-        self, network: Network, settings: Settings, deviations: Deviations, caution: float
+        self,
+        network: Network,
+        settings: Settings,
+        bounds: Mapping[str, Sequence[float]],
+        deviations: Deviations,
+        caution: float,
     ) -> None:
-        super().__init__(network, settings)
+        super().__init__(network, settings, bounds)
         self.deviations = deviations
         self.caution = caution
+        # A sweep that disagrees needs a second attempt.
+        self._nominal_runs = 2 if network.feedback else 1
 
     def close(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | None:
         """True runs at the worst cases of the final design, then at its nominal case."""
@@ -47,7 +57,8 @@ class WorstCaseMethod(Method):
         allowed = min(left, 3 * reserve + 2 - (len(evidence.steps) - memory["closing from"]))
         if allowed < 1 or not any(step.true for step in evidence.steps):
             return None
-        search = self.search(self.train(evidence), evidence, rng, wary=True)
+        predictor = self.train(evidence)
+        search = self.search(predictor, evidence, rng, wary=True)
         verdict = self._fix_design(search, evidence)
         nominal = self.deviations.nominal_inputs(memory["final"])
         points = self.space.to_points(verdict.unconfirmed())
@@ -55,31 +66,38 @@ class WorstCaseMethod(Method):
             points = np.vstack([points, most_adverse(search, memory["final"])[0]])
         points = points[clearance(points, self.visited(evidence)) > SAME_DESIGN][:1]
 
-        if self._step_at(nominal, evidence) is None:
+        if not any(np.array_equal(s.proposal.design, nominal) for s in self.conclusive(evidence)):
             elsewhere = (clearance(points, self.space.to_points(nominal[None])) > SAME_DESIGN).any()
-            if allowed == 1 or not elsewhere:
-                return Proposal(nominal, tuple(b.name for b in self.network.active), CLOSING)
-        return self.run_everything(points[0], CLOSING) if len(points) else None
+            if allowed <= self._nominal_runs or not elsewhere:
+                return self.run_design(predictor, nominal, evidence, rng, CLOSING)
+        if not len(points):
+            return None
+        return self.run_design(predictor, self.space.to_designs(points[0]), evidence, rng, CLOSING)
 
     def result(self, evidence: Evidence) -> Result:
         final, step = evidence.memory.get("final"), None
         if final is not None and any(step.true for step in evidence.steps):
             step = self._step_at(self.deviations.nominal_inputs(final), evidence)
         if step is None:
-            return self._provisional(evidence)
+            return self._with_residual(self._provisional(evidence), [], evidence)
         search = self._review(evidence)
         if not evidence.steps[step].true:
             step = self._best_nominal_step(search, evidence, step)
         design = self.deviations.nearest_designs(evidence.steps[step].proposal.design)
-        verdict = Verdict(search, design, evidence.steps)
+        verdict = self._verdict(search, design, evidence)
         cases = verdict.worst_cases()
         best_run = self.deviations.nearest_designs(self.space.to_designs(self.leaders(evidence, 1)))
         details = {
             "worst_case": cases,
-            "uncertainty": {name: case.std for name, case in cases.items() if case.predicted},
+            "uncertainty": {
+                name: case.std
+                for name, case in cases.items()
+                if case.predicted or self.network.feedback
+            },
             "yield_estimate": estimate_yield(search, design, best_run[0]),
         }
-        return Result(step, verdict.feasible, details, self._warning(verdict))
+        result = Result(step, verdict.feasible, details, self._warning(verdict))
+        return self._with_residual(result, verdict.basis, evidence)
 
     def yield_at(self, inputs: Array, evidence: Evidence) -> float:
         """The predicted yield of the design among inputs (entries,), in declared units."""
@@ -102,7 +120,9 @@ class WorstCaseMethod(Method):
         points = self.points([step.proposal for step in evidence.steps])
         failed = np.array([step.failure is not None for step in evidence.steps], dtype=bool)
         sides = Sides(self.goals(evidence), self._scale(evidence))
-        failures = points[failed & ~failed.all()]
+        # The couplings of an initial sweep are a guess, so its failure says nothing of its design.
+        guessed = np.array([step.proposal.kind == INITIAL for step in evidence.steps], dtype=bool)
+        failures = points[failed & ~failed.all() & ~(guessed & bool(self.network.feedback))]
         surface = Surface(predictor, sides, self.deviations, points[~failed], failures, wary)
         known = evidence.memory.get("deviations", np.empty((0, self.deviations.box.dimension)))
         return MinMax(surface, known, self.caution, rng)
@@ -130,7 +150,7 @@ class WorstCaseMethod(Method):
     def reserve(self, evidence: Evidence) -> int:
         """Runs set aside for closing: one for each side, up to a sixth of all, and the nominal."""
         goals = self.network.goals
-        return 1 + min(len(Sides(goals, goals.scale)), self.total(evidence) // 6)
+        return self._nominal_runs + min(len(Sides(goals, goals.scale)), self.total(evidence) // 6)
 
     def _scale(self, evidence: Evidence) -> Array:
         """Typical changes (R,). Earlier runs that crowd together would understate them."""
@@ -143,7 +163,7 @@ class WorstCaseMethod(Method):
         """Choose the final design, and choose again only if a run shows that it is not robust."""
         verdict = None
         if "final" in evidence.memory:
-            verdict = Verdict(search, evidence.memory["final"], evidence.steps)
+            verdict = self._verdict(search, evidence.memory["final"], evidence)
             if verdict.holds_by(_KEPT_CAUTION * self.caution):
                 return verdict
         optimum, _ = search.optimum(self.history(evidence), thorough=True)
@@ -151,16 +171,31 @@ class WorstCaseMethod(Method):
         if verdict is not None and not optimum.robust:
             return verdict
         evidence.memory["final"] = optimum.design
-        return Verdict(search, optimum.design, evidence.steps)
+        return self._verdict(search, optimum.design, evidence)
+
+    def _verdict(self, search: MinMax, design: Array, evidence: Evidence) -> Verdict:
+        return Verdict(search, design, evidence.steps, self.residuals(evidence) <= RESIDUAL_LIMIT)
+
+    def _with_residual(self, result: Result, basis: Sequence[int], evidence: Evidence) -> Result:
+        """Under feedback, a result stands only if the sweeps in `basis`, and its own, agree."""
+        if not self.network.feedback:
+            return result
+        worst = max([result.step, *basis], key=partial(self.residual, evidence))
+        residual = self.residual(evidence, worst)
+        result = replace(result, details={**result.details, "coupling_residual": residual})
+        if residual <= RESIDUAL_LIMIT:
+            return result
+        warning = self.disagreement(evidence, worst) or result.warning
+        return replace(result, feasible=False, warning=warning)
 
     def _review(self, evidence: Evidence) -> MinMax:
-        """A search that leaves the memory alone: only proposals may change it."""
-        evidence = replace(evidence, memory=copy.deepcopy(evidence.memory))
-        return self.search(self.train(evidence), evidence, np.random.default_rng(0), wary=True)
+        return self.search(self.review(evidence), evidence, np.random.default_rng(0), wary=True)
 
     def _step_at(self, inputs: Array, evidence: Evidence) -> int | None:
-        same = (np.array_equal(step.proposal.design, inputs) for step in evidence.steps)
-        return next((index for index, found in enumerate(same) if found), None)
+        """Of several sweeps there, the one that agrees best."""
+        same = [np.array_equal(step.proposal.design, inputs) for step in evidence.steps]
+        indices = compress(range(len(same)), same)
+        return min(indices, key=partial(self.residual, evidence), default=None)
 
     def _provisional(self, evidence: Evidence) -> Result:
         """Until the nominal case is run, the run nearest to the optimum's worst case stands in."""
@@ -176,7 +211,7 @@ class WorstCaseMethod(Method):
         designs = self.deviations.nearest_designs(inputs)
         centres = self.deviations.points(designs, self.deviations.nominal)
         nominal = np.abs(centres - self.space.to_points(inputs)).max(axis=1) < 1e-12
-        steps = np.flatnonzero(nominal & np.array([step.true for step in evidence.steps]))
+        steps = np.flatnonzero(nominal & (self.residuals(evidence) <= RESIDUAL_LIMIT))
         if not len(steps):
             return default
         found = assess(search.surface, designs[steps], search.trials, self.caution, ROUGH)

@@ -1,5 +1,7 @@
 """Worst-case EGO (ur Rehman and Langelaar), and the two stages of WCEI (Li)."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from omkrig.arrays import Array
@@ -34,11 +36,12 @@ class RobustEGO(WorstCaseMethod):
         self,
         network: Network,
         settings: Settings,
+        bounds: Mapping[str, Sequence[float]],
         deviations: Deviations,
         caution: float,
         settle: float,
     ) -> None:
-        super().__init__(network, settings, deviations, caution)
+        super().__init__(network, settings, bounds, deviations, caution)
         self.settle = settle
 
     def infill(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
@@ -52,7 +55,8 @@ class RobustEGO(WorstCaseMethod):
         points = self.candidates(self.search(predictor, evidence, rng, last), evidence, rng)
         if points is None:
             return SETTLED
-        return self.run_everything(self.first_fresh(points, evidence, rng))
+        design = self.space.to_designs(self.first_fresh(points, evidence, rng))
+        return self.run_design(predictor, design, evidence, rng)
 
     def candidates(
         self, search: MinMax, evidence: Evidence, rng: np.random.Generator
@@ -132,9 +136,8 @@ class WCEI(RobustEGO):
     ) -> Array | None:
         if len(self.proposals(evidence)) >= _FIRST_STAGE_SHARE * self.total(evidence):
             return None
-        sides = search.surface.sides
-        true = [step.responses for step in evidence.steps if step.true]
-        values = sides.of(np.reshape(true, (-1, len(sides.goals.sign))))
+        values = search.surface.sides.of(self._true_responses(evidence))
+        values = values[~np.isnan(values).any(axis=1)]
         incumbent = min(values[(values[:, 1:] <= 0.0).all(axis=1), 0], default=None)
         anchors = self.history(evidence)
         design, score = infill.least_improvement_peak(search, incumbent, anchors, rng)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from omkrig.arrays import Array
 from omkrig.methods.base import SAME_DESIGN
@@ -28,7 +28,8 @@ class WorstCase:
 
     `inputs` gives, by name, the design variables with their errors and the uncertain inputs that
     cause it. Each entry of a vector response has its own worst case, and so its own row in these
-    arrays. `predicted` is False if all values are true runs. `std` (size,) is zero for those.
+    arrays. `predicted` is False if all values are true runs. `std` (size,) is zero for those,
+    except under feedback: there it says how far they may be from the converged model's.
     """
 
     value: Array
@@ -59,9 +60,11 @@ class Verdict:
     """The worst case of each side of a design (D,): a true run if one shows it, or a prediction.
 
     Each of `values`, `std`, `inputs`, `responses` and `confirmed` has a row for each side.
+    `sound` (steps,) marks the steps that are true runs whose couplings agree. `basis` lists the
+    steps that confirm a side, and for any other side the design's latest run nearest to it.
     """
 
-    def __init__(self, search: MinMax, design: Array, steps: Sequence[Step]) -> None:
+    def __init__(self, search: MinMax, design: Array, steps: Sequence[Step], sound: Array) -> None:
         surface, sides = search.surface, search.surface.sides
         space, deviations = surface.predictor.network.space, surface.deviations
         self._surface, self._space = surface, space
@@ -76,10 +79,12 @@ class Verdict:
         self.confirmed = np.zeros(len(sides), dtype=bool)
 
         tried = space.to_points(np.array([step.proposal.design for step in steps]))
-        own = list(compress(steps, deviations.distance(design, tried) <= SAME_DESIGN))
-        self.failure = next((step.failure for step in own if step.failure), None)
+        own: Array = np.flatnonzero(deviations.distance(design, tried) <= SAME_DESIGN)
+        self.failure = next((steps[index].failure for index in own if steps[index].failure), None)
+        ran = np.array([index for index in own[::-1] if steps[index].true], dtype=int)
+        self.basis = ran[cdist(points, tried[ran]).argmin(axis=1)].tolist() if len(ran) else []
         slack = np.clip(_CONFIRMED * found.spread[each], *_CONFIRMED_LIMITS)
-        self._adopt([step for step in own if step.true], slack)
+        self._adopt(steps, own[sound[own]], slack)
 
     @property
     def excess(self) -> Array:
@@ -125,23 +130,30 @@ class Verdict:
         sides = np.flatnonzero(self._surface.sides.columns == column)
         return int(sides[self.values[sides].argmax()]) if len(sides) else -1
 
-    def _adopt(self, steps: Sequence[Step], slack: Array) -> None:
-        """Put true runs in the place of the predictions that they match or pass."""
-        if not steps:
+    def _adopt(self, steps: Sequence[Step], own: Array, slack: Array) -> None:
+        """Put the runs of the `own` steps in place of the predictions that they match or pass."""
+        if not len(own):
             return
-        sides = self._surface.sides
-        values = sides.of(np.array([step.responses for step in steps]))
+        sides, predictor = self._surface.sides, self._surface.predictor
+        responses = np.array([steps[index].responses for index in own])
+        inputs = np.array([steps[index].proposal.design for index in own])
+        mean, std = predictor.predict(self._space.to_points(inputs))
+        values = ranked = sides.of(responses)
         # A model with a nugget misses its own runs, so they are also compared as it sees them.
-        points = self._space.to_points(np.array([step.proposal.design for step in steps]))
-        seen = np.fmax(values, sides.of(self._surface.predictor.mean(points)))
-        for side, index in enumerate(values.argmax(axis=0)):
-            value, predicted = values[index, side], self.values[side]
-            matches = seen[index, side] >= predicted - slack[side]
+        seen, errors = np.fmax(values, sides.of(mean)), np.zeros_like(values)
+        if predictor.network.feedback:
+            # A sweep is shifted by its mismatch, so it competes as the converged system.
+            seen = ranked = np.nan_to_num(sides.of(mean), nan=-np.inf)
+            errors = np.hypot(std, mean - responses)[:, sides.columns]
+        for side, row in enumerate(ranked.argmax(axis=0)):
+            value, predicted = values[row, side], self.values[side]
+            matches = seen[row, side] >= predicted - slack[side]
             hides_violation = side > 0 and value <= 0.0 < predicted
             if sides.equalities[side] or (matches and not hides_violation):
-                self.values[side], self.std[side], self.confirmed[side] = value, 0.0, True
-                self.inputs[side] = steps[index].proposal.design
-                self.responses[side] = steps[index].responses[sides.columns[side]]
+                self.values[side], self.std[side] = value, errors[row, side]
+                self.confirmed[side], self.basis[side] = True, int(own[row])
+                self.inputs[side] = inputs[row]
+                self.responses[side] = responses[row, sides.columns[side]]
 
 
 def estimate_yield(search: MinMax, design: Array, best_run: Array) -> YieldEstimate:

@@ -1,0 +1,72 @@
+"""The base of the methods that run every block in each iteration, with or without feedback."""
+
+import copy
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from omkrig.arrays import Array
+from omkrig.methods.egmdo.sweeps import RESIDUAL_LIMIT, SweepingMethod
+from omkrig.methods.evidence import INFILL, Evidence, Proposal, Step
+from omkrig.network.predictor import Predictor
+
+# A design whose sweeps disagree is given up after this many.
+_ATTEMPTS = 4
+
+
+class WholeRunMethod(SweepingMethod):
+    """Under feedback, an iteration is one sweep at the couplings of the surrogate system.
+
+    It counts as a run of the model only if the blocks return those couplings.
+    """
+
+    def run_design(
+        self,
+        predictor: Predictor,
+        design: Array,
+        evidence: Evidence,
+        rng: np.random.Generator,
+        kind: str = INFILL,
+    ) -> Proposal:
+        """Run every block at a design (entries,), in declared units."""
+        blocks = tuple(block.name for block in self.network.active)
+        if not self.network.feedback:
+            return Proposal(design, blocks, kind)
+        assumed = self.proposal(predictor, self.space.to_points(design), blocks).assumed
+        if not all(np.isfinite(unknowns).all() for unknowns in assumed.values()):
+            # The surrogate loop has no solution here, and only more data can give it one.
+            shares = rng.random(len(self.couplings.lower))
+            assumed = self.couplings.by_loop(self.couplings.first_values(evidence, shares))
+        return Proposal(design, blocks, kind, assumed)
+
+    def residuals(self, evidence: Evidence) -> Array:
+        """Each step's (steps,) largest mismatch of a coupling."""
+        return np.array([self.residual(evidence, index) for index in range(len(evidence.steps))])
+
+    def visited(self, evidence: Evidence) -> Array:
+        """A design whose sweep disagreed may be run again, at the couplings that this taught."""
+        return super().visited(replace(evidence, steps=self.conclusive(evidence)))
+
+    def conclusive(self, evidence: Evidence) -> list[Step]:
+        """The steps after which there is nothing more to be had from their design."""
+        if not self.network.feedback:
+            return list(evidence.steps)
+        attempts = Counter(step.proposal.design.tobytes() for step in evidence.steps)
+        return [
+            step
+            for step, residual in zip(evidence.steps, self.residuals(evidence), strict=True)
+            if residual <= RESIDUAL_LIMIT
+            or step.failure is not None
+            or attempts[step.proposal.design.tobytes()] >= _ATTEMPTS
+        ]
+
+    def review(self, evidence: Evidence) -> Predictor:
+        """The trained models, with the memory left alone: only proposals may change it."""
+        return self.train(replace(evidence, memory=copy.deepcopy(evidence.memory)))
+
+    def _true_responses(self, evidence: Evidence) -> Array:
+        values = super()._true_responses(evidence)
+        if self.network.feedback:
+            values[self.residuals(evidence) > RESIDUAL_LIMIT] = np.nan
+        return values
