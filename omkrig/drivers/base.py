@@ -173,7 +173,7 @@ class KrigingDriver(BridgedDriver):
             state.initial, options["surrogate"], options["max_points"], options["reduction"]
         )
         method = self._method(network, settings)
-        for dimension in {block.dimension for block in network.active}:
+        for dimension in {network.freedom(block) for block in network.active}:
             check_template(options["surrogate"], dimension)
         return method
 

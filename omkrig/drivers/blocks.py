@@ -2,9 +2,8 @@
 
 from omkrig.drivers.base import KrigingDriver
 from omkrig.errors import SetupError
+from omkrig.network.fields import MAX_COUPLINGS, plain_unknowns
 from omkrig.network.network import Network
-
-MAX_COUPLINGS = 40
 
 
 class BlockDriver(KrigingDriver):
@@ -29,8 +28,9 @@ def check_loops(network: Network) -> None:
                 f"No objective or constraint depends on the loop through {loop.name}. Name the "
                 "group that converges it in `expensive`, so that it is run once, at the result."
             )
-        if (size := sum(link.size for link in loop.unknowns)) > MAX_COUPLINGS:
+        if (size := plain_unknowns(loop)) > MAX_COUPLINGS:
             raise SetupError(
-                f"The loop through {loop.name} exchanges {size} numbers, and the limit is "
-                f"{MAX_COUPLINGS}. Name the group that converges it in `expensive`."
+                f"The loop through {loop.name} exchanges {size} separate numbers, and the limit is "
+                f"{MAX_COUPLINGS}. Join them into arrays, or name the group that converges it in "
+                "`expensive`."
             )

@@ -1,5 +1,6 @@
 """Saying how a driver reads a model, before any true run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from omkrig.drivers.base import KrigingDriver
 from omkrig.drivers.sizing import plan_runs
 from omkrig.errors import SetupError
+from omkrig.network import pod
+from omkrig.network.fields import field_links, field_unknowns, outside_fields
 from omkrig.network.network import Network
-from omkrig.network.parts import WHOLE_MODEL, Block, Loop, entry_labels, nodes_of
+from omkrig.network.parts import WHOLE_MODEL, Block, Link, Loop, entry_labels, nodes_of, sources
 
 _LISTED = 12
 
@@ -46,17 +49,34 @@ def _about_block(network: Network, block: Block) -> list[str]:
         f"{name} (coupling)" if c else name for name, c in zip(features, coupled, strict=True)
     ]
     sharing = f", sharing the models of {block.family}" if block.family != block.name else ""
+    targets = [outputs[entry] for entry in block.targets]
     return [
         f"Block {block.name}{sharing}",
-        f"  kriging inputs ({block.dimension}): {_listing(features)}",
-        f"  kriging outputs ({len(block.targets)} of {len(outputs)}): "
-        + _listing([outputs[entry] for entry in block.targets]),
+        f"  kriging inputs ({block.plain_dimension}): "
+        + _listing(outside_fields(features, block.feature_fields)),
+        *_about_fields(block.feature_links, block.feature_fields, pod.INPUTS),
+        f"  kriging outputs ({block.plain_targets} of {len(outputs)}): "
+        + _listing(outside_fields(targets, block.target_fields)),
+        *_about_fields(block.target_links, block.target_fields, pod.OUTPUTS),
     ]
 
 
+def _about_fields(
+    links: Sequence[Link], fields: Sequence[Sequence[int]], truncation: pod.Truncation
+) -> list[str]:
+    names = [f"{link.name} ({link.size} entries)" for link in field_links(links, fields)]
+    line = (
+        f"    and up to {truncation.most} modes, to a projection error of "
+        f"{truncation.tolerance:g}, of {_listing(names)}"
+    )
+    return [line] if names else []
+
+
 def _about_loop(loop: Loop) -> str:
-    kind = "Feedback loop" if loop.blocks else "Cheap loop"
-    return f"{kind} through {loop.name}, solved for {_listing(entry_labels(loop.unknowns))}"
+    kind, fields = "Feedback loop" if loop.blocks else "Cheap loop", field_unknowns(loop)
+    unknowns = entry_labels([link for link in loop.unknowns if link.source not in sources(fields)])
+    unknowns += [f"the field {link.name}" for link in fields]
+    return f"{kind} through {loop.name}, solved for {_listing(unknowns)}"
 
 
 def _suited_driver(network: Network, present: str) -> str:

@@ -37,7 +37,7 @@ def plan_runs(
         if name not in network.families:
             budgets[name], initials[name] = given_budget.get(name, len(members)), 0
             continue
-        inputs, known = members[0].dimension, warm.get(name, 0)
+        inputs, known = network.freedom(members[0]), warm.get(name, 0)
         budgets[name] = given_budget.get(name, 10 * (inputs + 2))
         default = min(max(budgets[name] // 3, inputs + 1), 2 * (inputs + 1))
         least = 0 if started or not known else min(2, max(budgets[name] // len(members) - 1, 1))

@@ -41,6 +41,11 @@ class Proposal:
     kind: str = INFILL
     assumed: Mapping[str, Array] = field(default_factory=dict)
 
+    @property
+    def in_turn(self) -> bool:
+        """Whether blocks that exchange fields run one after another, for want of a prediction."""
+        return self.kind == INITIAL
+
 
 @dataclass(frozen=True)
 class Stop:

@@ -93,7 +93,8 @@ class SystemMethod(Method):
     ) -> bool:
         """Whether a run of the block at features (1, dimension) could change the answer."""
         # A model with few points may be sure of itself for no good reason.
-        trusted = len(predictor.emulators[block.family].succeeded) >= 3 * (block.dimension + 1)
+        runs, inputs = predictor.emulators[block.family].succeeded.shape
+        trusted = runs >= 3 * (inputs + 1)
         return shares[block.name] >= _NEGLIGIBLE_SHARE or not trusted
 
     def variance_shares(self, predictor: Predictor, point: Array) -> dict[str, float]:

@@ -9,12 +9,14 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.errors import SetupError
 from omkrig.network.features import describe_blocks
+from omkrig.network.fields import check_responses, is_crowded
 from omkrig.network.network import Network, propagate
 from omkrig.network.parts import Block, CheapFailure, Link, Loop, Node, Stage, nodes_of, sources
 
 
 def assemble(frame: Network, nodes: Sequence[Node], shared: Sequence[Sequence[str]]) -> Network:
     """Fill a network that has no stages yet. Nodes without `compute` become its blocks."""
+    check_responses(frame.response_links)
     graph = _graph(nodes)
     expensive = {node.name for node in nodes if node.compute is None}
     after_blocks = _with_descendants(graph, expensive)
@@ -34,12 +36,14 @@ def assemble(frame: Network, nodes: Sequence[Node], shared: Sequence[Sequence[st
     relevant = _needed_for(frame.response_links, nodes, graph)
     read = [*frame.response_links, *(k for n in nodes if n.name in relevant for k in n.inputs)]
     before_blocks = [node for node in nodes if node.name in varying - after_blocks]
+    loops = [stage for stage in _stages(nodes) if isinstance(stage, Loop)]
     blocks = describe_blocks(
         replace(frame, upstream=_stages(before_blocks)),
         [node for node in nodes if node.name in expensive],
         shared,
         coupled={k.source for n in nodes if n.name in after_blocks for k in n.outputs},
         read=read,
+        crowded={node.name for loop in loops if is_crowded(loop) for node in loop.nodes},
     )
 
     nodes = [blocks.get(node.name, node) for node in nodes if node.name in varying]
@@ -98,7 +102,7 @@ def _stages(nodes: Sequence[Node]) -> tuple[Stage, ...]:
 
 def _loop(cycle: Sequence[Node]) -> Loop:
     """Whatever a sweep reads before it has written it is unknown."""
-    last = [node for node in cycle if isinstance(node, Block) or node.is_implicit]
+    last = [node for node in cycle if node.compute is None or node.is_implicit]
     cheap = [node for node in cycle if node not in last]
     cheap = [node for inner in _cycles_in_order(cheap, _graph(cheap)) for node in inner]
     unwritten = {link.source: link for node in cycle for link in node.outputs}

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -11,21 +13,27 @@ from omkrig.arrays import Array
 from omkrig.infill.box import clearance
 from omkrig.kriging.fit import fit
 from omkrig.kriging.likelihood import Hyperparameters
-from omkrig.kriging.posterior import Posterior, SamplePath
+from omkrig.kriging.posterior import Posterior
 from omkrig.kriging.reduction import Selection
 from omkrig.kriging.reduction_model import believe, fit_reduced
+from omkrig.network import pod
 from omkrig.network.parts import Block, Run
+from omkrig.network.pod import Basis
 
 _BOUNDARY_SHARPNESS = 4.0
+# Later modes of the outputs are faint, and borrow the length scales of the last of these.
+_SEARCHED_MODES = 6
 
 
 @dataclass(frozen=True)
 class Emulator:
-    """One model per target, so that each has its own length scales.
+    """One model per reduced target, so that each has its own length scales.
 
-    Methods take features (m, dimension) in the block's units. `succeeded` and `failed` hold the
-    features of its true runs, scaled by `lower` and `span` as the models see them. They hold
-    every run, and so does each model's `x`, even when the models are trained on a selection.
+    `inputs` reduces the block's features and `outputs` expands its targets; without fields they
+    change nothing. Methods take reduced features (m, d) and give reduced targets. `succeeded` and
+    `failed` hold those of its true runs, scaled by `lower` and `span` as the models see them. They
+    hold every run, and so does each model's `x`, even when the models are trained on a selection.
+    `lost` is the root mean square, by target, of what the reduction took from the runs.
     """
 
     lower: Array
@@ -33,6 +41,9 @@ class Emulator:
     models: tuple[Posterior, ...]
     succeeded: Array
     failed: Array
+    inputs: Basis
+    outputs: Basis
+    lost: Array
     template: Any = None
 
     @classmethod
@@ -48,24 +59,43 @@ class Emulator:
 
         `select` gets the scaled features and the targets of those that did, and may pick some.
         """
-        designs, inputs = np.array([r.design for r in runs]), np.array([r.inputs for r in runs])
-        features = block.features(designs.T, inputs.T).T.copy()  # all runs at once, as columns
-        good = np.array([run.failure is None for run in runs])
-        targets = np.array([run.outputs[block.targets] for run in runs])[good]
-        lower = np.where(np.isnan(block.lower), features.min(axis=0), block.lower)
-        span = np.where(np.isnan(block.upper), features.max(axis=0), block.upper) - lower
-        span = np.where(span > 0.0, span, np.where(lower == 0.0, 1.0, np.abs(lower)))
-        x = (features - lower) / span
-        starts = starts or [None] * len(block.targets)
-        known = x[good]
+        frame, targets = cls.untrained(block, runs, template)
+        known, searched = frame.succeeded, len(frame.outputs.plain) + _SEARCHED_MODES
         selection = select(known, targets) if select else None
-        models = [
-            fit_reduced(known, y, selection, template, start)
-            if selection
-            else fit(known, y, template, start)
-            for y, start in zip(targets.T, starts, strict=True)
-        ]
-        return cls(lower, span, tuple(models), known, x[~good], template)
+        models: list[Posterior] = []
+        # The number of modes changes as runs arrive.
+        for y, start in zip(targets.T, chain(starts or (), repeat(None)), strict=False):
+            if selection:
+                models.append(fit_reduced(known, y, selection, template, start))
+            elif len(models) < searched:
+                models.append(fit(known, y, template, start))
+            else:
+                models.append(fit(known, y, template, models[-1].hyperparameters, search=False))
+        return replace(frame, models=tuple(models))
+
+    @classmethod
+    def untrained(
+        cls, block: Block, runs: Sequence[Run], template: Any = None
+    ) -> tuple["Emulator", Array]:
+        """An emulator with no models yet, and the reduced targets of the runs that succeeded."""
+        features, good = features_of(block, runs), np.array([run.failure is None for run in runs])
+        targets = np.array([run.outputs[block.targets] for run in runs])[good]
+        inputs = Basis.of(features[good], block.feature_fields, pod.INPUTS)
+        outputs = Basis.of(targets, block.target_fields, pod.OUTPUTS)
+        features = inputs.reduce(features)
+        lower, span = _ranges(block, inputs, features)
+        x, lost = (features - lower) / span, np.sqrt((outputs.lost(targets) ** 2).mean(axis=0))
+        frame = cls(lower, span, (), x[good], x[~good], inputs, outputs, lost, template)
+        return frame, outputs.reduce(targets)
+
+    @cached_property
+    def typical(self) -> tuple[Array, Array]:
+        """The reduced targets of recent runs, and the size of a large change in them."""
+        values = np.array([model.y for model in self.models]).T
+        middle = np.median(values[len(values) // 2 :], axis=0)
+        scale = np.maximum(values.std(axis=0), 0.01 * np.abs(middle))
+        scale[len(self.outputs.plain) :] = 1.0  # coordinates are shares of the fields' spread
+        return middle, np.where(scale > 0.0, scale, 1.0)
 
     def scaled(self, features: Array) -> Array:
         return (features - self.lower) / self.span
@@ -80,10 +110,6 @@ class Emulator:
         x = self.scaled(features)
         moments = np.array([model.predict(x) for model in self.models])
         return moments[:, 0].T, moments[:, 1].T
-
-    def drawn(self, rng: np.random.Generator) -> "Emulator":
-        """An emulator whose models are each one function drawn from the posterior."""
-        return replace(self, models=tuple(SamplePath(model, rng) for model in self.models))
 
     def believing(self, features: Array) -> "Emulator":
         """These models as if runs at the features had returned what they predict."""
@@ -102,3 +128,24 @@ class Emulator:
         to_success, to_failure = clearance(x, self.succeeded), clearance(x, self.failed)
         lead = (to_failure - to_success) / np.maximum(np.minimum(to_failure, to_success), 1e-12)
         return log_ndtr(_BOUNDARY_SHARPNESS * lead)
+
+
+def features_of(block: Block, runs: Sequence[Run]) -> Array:
+    """(runs, dimension)."""
+    designs, inputs = np.array([r.design for r in runs]), np.array([r.inputs for r in runs])
+    return block.features(designs.T, inputs.T).T.copy()  # all runs at once, as columns
+
+
+def _ranges(block: Block, inputs: Basis, features: Array) -> tuple[Array, Array]:
+    """The lower end and the span of each column of the reduced features."""
+    lower, upper = (
+        np.append(side[inputs.plain], np.full(inputs.modes, np.nan))
+        for side in (block.lower, block.upper)
+    )
+    lower = np.where(np.isnan(lower), features.min(axis=0), lower)
+    span = np.where(np.isnan(upper), features.max(axis=0), upper) - lower
+    if inputs.modes:
+        # Stretched to a unit each, the faintest mode would seem to matter as much as the first.
+        modes = span[-inputs.modes :]
+        span[-inputs.modes :] = np.sqrt(modes * modes.max())
+    return lower, np.where(span > 0.0, span, np.where(lower == 0.0, 1.0, np.abs(lower)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.errors import SetupError
+from omkrig.network.fields import check_entries, with_fields
 from omkrig.network.network import Network
 from omkrig.network.parts import Block, Link, Node, Values, gather
 
@@ -33,12 +34,17 @@ def describe_blocks(
     shared: Sequence[Sequence[str]],
     coupled: set[str],
     read: Sequence[Link],
+    crowded: set[str],
 ) -> dict[str, Block]:
     """Turn expensive nodes into blocks.
 
     `network.upstream` is all of the cheap rest that depends on no block. `coupled` names the
     variables that do depend on one, and `read` holds every link that a response depends on.
+    `crowded` names the nodes in loops of too many unknowns.
     """
+    for node in nodes:
+        couplings = {link.source: link.size for link in node.inputs if link.source in coupled}
+        check_entries(node.name, sum(couplings.values()), int(_is_read(node.outputs, read).sum()))
     points = _survey_points(network)
     with np.errstate(all="ignore"):
         values = network.prepare(network.space.to_designs(points))
@@ -50,6 +56,7 @@ def describe_blocks(
         _check_alike(members)
         surveys = [_survey(network, member, values, len(points), coupled) for member in members]
         for block in _family(network, members, surveys, read):
+            block = with_fields(block, not crowded.isdisjoint(names))
             _check_size(block)
             blocks[block.name] = block
     return blocks
@@ -140,13 +147,13 @@ def _check_alike(members: Sequence[Node]) -> None:
 
 
 def _check_size(block: Block) -> None:
-    if len(block.targets) and block.dimension > MAX_FEATURES:
+    if len(block.targets) and block.plain_dimension > MAX_FEATURES:
         raise SetupError(
-            f"'{block.name}' has {block.dimension} varying inputs, and the limit is {MAX_FEATURES}."
-            " Use fewer design variables, or name a larger group that has fewer inputs."
+            f"'{block.name}' has {block.plain_dimension} varying inputs, and the limit is "
+            f"{MAX_FEATURES}. Use fewer design variables, or name a larger group with fewer inputs."
         )
-    if len(block.targets) > MAX_TARGETS:
+    if (plain := block.plain_targets) > MAX_TARGETS:
         raise SetupError(
-            f"The responses depend on {len(block.targets)} outputs of '{block.name}', and the limit"
-            f" is {MAX_TARGETS}. Aggregate them (for example with om.KSComp) inside the block."
+            f"The responses depend on {plain} separate outputs of '{block.name}', and the limit is "
+            f"{MAX_TARGETS}. Join them into an array, or aggregate them inside the block."
         )

@@ -9,6 +9,7 @@ from omkrig.arrays import Array
 Sweep = Callable[[Array, Array], Array]
 
 _ITERATIONS = 40
+_MEMORY = 12
 
 
 def fixed_point(sweep: Sweep, start: Array, scale: Array, tolerance: float) -> Array:
@@ -52,6 +53,33 @@ def fixed_point(sweep: Sweep, start: Array, scale: Array, tolerance: float) -> A
         residual[better] = moved[better]
         reach = np.where(better, np.maximum(reach, 2.0 * _size(step)), _size(step) / 3.0)
         stale = ~better
+    return solution
+
+
+def anderson(sweep: Sweep, start: Array, scale: Array, tolerance: float) -> Array:
+    """As `fixed_point`, for systems with too many unknowns to afford a Jacobian.
+
+    Each guess is the mix of the latest sweeps whose residuals cancel best. That also converges for
+    gains above one, in about as many sweeps as the loop has modes of high gain.
+    """
+    solution = np.full(start.shape, np.nan)
+    rows, guess = np.arange(len(start)), start / scale
+    images = residuals = np.empty((*start.shape, 0))
+    for _ in range(_ITERATIONS):
+        image = sweep(guess * scale, rows) / scale
+        residual = image - guess
+        done = _size(residual) <= tolerance * np.maximum(_size(guess), 1.0)
+        solution[rows[done]] = image[done] * scale
+        going = ~done & (_size(residual) < 1e100)
+        if not going.any():
+            break
+        rows, image, residual = rows[going], image[going, :, None], residual[going, :, None]
+        images, residuals = images[going, :, -_MEMORY:], residuals[going, :, -_MEMORY:]
+        changes = residual - residuals
+        lengths = np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
+        mix = np.linalg.pinv(changes / lengths, 1e-8) @ residual
+        guess = (image - ((image - images) / lengths) @ mix)[:, :, 0]
+        images, residuals = np.dstack([images, image]), np.dstack([residuals, residual])
     return solution
 
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from omkrig.arrays import Array
+from omkrig.network.emulator import Emulator
 from omkrig.network.goals import Goals
-from omkrig.network.loops import fixed_point
+from omkrig.network.loops import anderson, fixed_point
 from omkrig.network.parts import (
     DESIGN,
     Block,
@@ -22,9 +23,9 @@ from omkrig.network.parts import (
     scatter,
     sources,
 )
-from omkrig.network.space import Space
+from omkrig.network.space import Space, slices
 
-# emulate(block, features (m, dimension), rows (m,)) gives the block's targets (m, targets).
+# emulate(block, reduced features (m, d), rows (m,)) gives the block's reduced targets (m, k).
 # `rows` says which row of the batch each feature row belongs to.
 Emulate = Callable[[Block, Array, Array], Array]
 # By loop name: a first guess (k,) of its unknowns, and the size (k,) of a large change in them.
@@ -75,6 +76,10 @@ class Network:
         """The loops that pass through a block."""
         return [stage for stage in self.stages if isinstance(stage, Loop) and stage.blocks]
 
+    @property
+    def exchanges_fields(self) -> bool:
+        return any(loop.has_fields for loop in self.feedback)
+
     @cached_property
     def width(self) -> int:
         """How many numbers one row of a prediction holds."""
@@ -82,6 +87,15 @@ class Network:
         links = [n.target_links if isinstance(n, Block) else n.outputs for n in nodes]
         names = sources(self.design_links).union(*map(sources, links))
         return sum(self.baseline[name].size for name in names)
+
+    def freedom(self, block: Block) -> int:
+        """In how many directions a block's features vary, as far as is known before any run.
+
+        However many entries fields have, only the design moves them.
+        """
+        if block.feature_fields:
+            return max(block.plain_dimension + 1, self.space.box.dimension)
+        return block.dimension
 
     def place(self, designs: Array) -> Values:
         """The baseline with designs (B, entries) put in."""
@@ -100,22 +114,41 @@ class Network:
         return gather(self.response_links, values, len(values[DESIGN]))
 
 
+@dataclass(frozen=True)
+class StandIns:
+    """What takes the place of the blocks in a prediction."""
+
+    emulators: Mapping[str, Emulator]
+    emulate: Emulate
+    guesses: Guesses
+
+    def respond(self, block: Block, values: Values, rows: Array) -> Array:
+        """The block's reduced targets (B, k) for what it reads among the values."""
+        features = gather(block.feature_links, values, len(rows))
+        return self.emulate(block, self.emulators[block.family].inputs.reduce(features), rows)
+
+    def write(self, block: Block, values: Values, reduced: Array) -> None:
+        scatter(block.target_links, values, self.emulators[block.family].outputs.expand(reduced))
+
+
 def propagate(
     stages: Sequence[Stage],
     values: Values,
     rows: Array,
-    emulate: Emulate | None = None,
-    guesses: Guesses | None = None,
+    stand_ins: StandIns | None = None,
     strict: bool = False,
 ) -> None:
-    """Run the stages on a batch, in place. `rows` (B,) is passed on to `emulate`."""
+    """Run the stages on a batch, in place. `rows` (B,) is passed on to `stand_ins`."""
     for stage in stages:
-        if isinstance(stage, Loop):
-            _converge(stage, values, rows, emulate, guesses or {})
+        if isinstance(stage, Loop) and stage.has_fields:
+            assert stand_ins is not None
+            _converge_reduced(stage, values, rows, stand_ins)
+        elif isinstance(stage, Loop):
+            _converge(stage, values, rows, stand_ins)
             if strict and np.isnan(gather(stage.unknowns, values, len(rows))).any():
                 raise CheapFailure(f"The loop through {stage.name} did not converge.")
         elif isinstance(stage, Block):
-            _emulate_together([stage], values, rows, emulate)
+            _emulate_together([stage], values, rows, stand_ins)
         else:
             stage.evaluate(values, len(rows), strict)
 
@@ -126,36 +159,81 @@ def take(values: Values, rows: Array) -> Values:
 
 
 def _emulate_together(
-    blocks: Sequence[Block], values: Values, rows: Array, emulate: Emulate | None
+    blocks: Sequence[Block], values: Values, rows: Array, stand_ins: StandIns | None
 ) -> None:
     """All blocks read their features before any writes its targets, as in Jacobi iteration."""
-    features = [gather(block.feature_links, values, len(rows)) for block in blocks]
-    for block, block_features in zip(blocks, features, strict=True):
-        assert emulate is not None
-        scatter(block.target_links, values, emulate(block, block_features, rows))
+    before = dict(values)
+    for block in blocks:
+        assert stand_ins is not None
+        stand_ins.write(block, values, stand_ins.respond(block, before, rows))
 
 
-def _converge(
-    loop: Loop, values: Values, rows: Array, emulate: Emulate | None, guesses: Guesses
-) -> None:
+def _converge(loop: Loop, values: Values, rows: Array, stand_ins: StandIns | None) -> None:
     def sweep(unknowns: Array, subset: Array) -> Array:
         trial = take(values, subset)
         scatter(loop.unknowns, trial, unknowns)
         propagate(loop.explicit, trial, rows[subset])
         corrections = loop.corrections(trial, len(subset))
-        _emulate_together(loop.blocks, trial, rows[subset], emulate)
+        _emulate_together(loop.blocks, trial, rows[subset], stand_ins)
         return gather(loop.unknowns, trial | corrections, len(subset))
 
-    if loop.name in guesses:
-        guess, scale = guesses[loop.name]
-        start = np.tile(guess, (len(rows), 1))
-    else:
-        start = gather(loop.unknowns, values, len(rows))
-        scale = np.where(start[0] == 0.0, 1.0, np.abs(start[0]))
+    start, scale = _first_guess(loop, values, len(rows), stand_ins.guesses if stand_ins else {})
     tolerance = _EMULATED_LOOP_TOLERANCE if loop.blocks else _CHEAP_LOOP_TOLERANCE
     with np.errstate(all="ignore"):
         solution = fixed_point(sweep, start, scale, tolerance)
     scatter(loop.unknowns, values, solution)
     propagate(loop.explicit, values, rows)
-    _emulate_together(loop.blocks, values, rows, emulate)
+    _emulate_together(loop.blocks, values, rows, stand_ins)
     scatter(loop.unknowns, values, solution)
+
+
+def _first_guess(loop: Loop, values: Values, count: int, guesses: Guesses) -> tuple[Array, Array]:
+    """The unknowns (count, k) to start from, and the size (k,) of a large change in them."""
+    if loop.name in guesses:
+        guess, scale = guesses[loop.name]
+        return np.tile(guess, (count, 1)), scale
+    start = gather(loop.unknowns, values, count)
+    return start, np.where(start[0] == 0.0, 1.0, np.abs(start[0]))
+
+
+def _converge_reduced(loop: Loop, values: Values, rows: Array, stand_ins: StandIns) -> None:
+    """Solve a loop with fields for the blocks' reduced targets, and any unknowns of cheap nodes.
+
+    The cheap nodes still see whole fields, so sweeps are dear. The blocks therefore take turns,
+    as in Gauss-Seidel iteration, which needs about half as many.
+    """
+    cheap = loop.cheap_unknowns
+    is_cheap = np.concatenate([np.full(k.size, k.source in sources(cheap)) for k in loop.unknowns])
+    guess, scale = _first_guess(loop, values, 1, stand_ins.guesses)
+    parts = [stand_ins.emulators[block.family].typical for block in loop.blocks]
+    starts, scales = zip(*parts, (guess[0, is_cheap], scale[is_cheap]), strict=True)
+    *spans, cheap_span = slices([len(start) for start in starts])
+    before = [loop.feeding(block.feature_links) for block in loop.blocks]
+    after = loop.feeding([*cheap, *(link for node in loop.implicit for link in node.inputs)])
+
+    def place(state: Array, into: Values) -> None:
+        for block, span in zip(loop.blocks, spans, strict=True):
+            stand_ins.write(block, into, state[:, span])
+        scatter(cheap, into, state[:, cheap_span])
+
+    def sweep(state: Array, subset: Array) -> Array:
+        if len(subset) > max(len(rows), 16):  # a Jacobian's rows would not fit as whole fields
+            halves = np.array_split(np.arange(len(subset)), 2)
+            return np.vstack([sweep(state[half], subset[half]) for half in halves])
+        trial, image = take(values, subset), np.empty_like(state)
+        place(state, trial)
+        for block, span, nodes in zip(loop.blocks, spans, before, strict=True):
+            propagate(nodes, trial, rows[subset])
+            image[:, span] = stand_ins.respond(block, trial, rows[subset])
+            stand_ins.write(block, trial, image[:, span])
+        propagate(after, trial, rows[subset])
+        corrections = loop.corrections(trial, len(subset))
+        image[:, cheap_span] = gather(cheap, trial | corrections, len(subset))
+        return image
+
+    # A residual has units of its own, so a step for an implicit node needs the Jacobian.
+    solve = fixed_point if loop.implicit else anderson
+    start = np.tile(np.concatenate(starts), (len(rows), 1))
+    with np.errstate(all="ignore"):
+        place(solve(sweep, start, np.concatenate(scales), _EMULATED_LOOP_TOLERANCE), values)
+    propagate(loop.explicit, values, rows)

@@ -133,7 +133,8 @@ class Block(Node):
     Their inputs, the *features*, are some entries of the design followed by some of the block's
     inputs. Their outputs, the *targets*, are some of the block's outputs. `lower` and `upper`
     give each feature's range, and are NaN for a coupling: a feature that depends on a block.
-    Blocks of one `family` share their models.
+    Blocks of one `family` share their models. `feature_fields` and `target_fields` give the
+    (start, stop) among these of each *field*: an array that kriging sees as a few coordinates.
     """
 
     family: str
@@ -142,6 +143,8 @@ class Block(Node):
     targets: Array
     lower: Array
     upper: Array
+    feature_fields: Sequence[Sequence[int]] = ()
+    target_fields: Sequence[Sequence[int]] = ()
 
     @cached_property
     def feature_links(self) -> tuple[Link, ...]:
@@ -155,6 +158,16 @@ class Block(Node):
     @property
     def dimension(self) -> int:
         return len(self.lower)
+
+    @property
+    def plain_targets(self) -> int:
+        """How many targets belong to no field."""
+        return len(self.targets) - sum(stop - start for start, stop in self.target_fields)
+
+    @property
+    def plain_dimension(self) -> int:
+        """How many features belong to no field."""
+        return self.dimension - sum(stop - start for start, stop in self.feature_fields)
 
     def features(self, design: Array, inputs: Array) -> Array:
         """The features (dimension,) of one run."""
@@ -184,6 +197,25 @@ class Loop:
     @cached_property
     def explicit(self) -> list[Node]:
         return [node for node in self.nodes if node.compute and not node.is_implicit]
+
+    @cached_property
+    def has_fields(self) -> bool:
+        return any(block.feature_fields or block.target_fields for block in self.blocks)
+
+    @cached_property
+    def cheap_unknowns(self) -> list[Link]:
+        """The unknowns that no block computes."""
+        computed = sources(link for block in self.blocks for link in block.outputs)
+        return [link for link in self.unknowns if link.source not in computed]
+
+    def feeding(self, links: Iterable[Link]) -> list[Node]:
+        """The explicit nodes, in order, that lie between the unknowns and what the links read."""
+        wanted, nodes = sources(links), []
+        for node in reversed(self.explicit):
+            if sources(node.outputs) & wanted:
+                wanted |= sources(node.inputs)
+                nodes.append(node)
+        return nodes[::-1]
 
     def corrections(self, values: Values, rows: int) -> Values:
         """The outputs of the implicit nodes, which are kept apart until the sweep ends."""

@@ -9,7 +9,7 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.kriging.posterior import SamplePath
 from omkrig.network.emulator import Emulator
-from omkrig.network.network import Emulate, Guesses, Network, propagate, take
+from omkrig.network.network import Emulate, Guesses, Network, StandIns, propagate, take
 from omkrig.network.parts import Block, Values, gather, scatter
 from omkrig.network.space import slices
 
@@ -23,7 +23,8 @@ class Predictor:
     """Maps points (B, d) of the unit box to responses (B, R) in declared units.
 
     Where the cheap rest fails or a loop does not converge, the responses are NaN. Families in
-    `settled` contribute no uncertainty, which suits those that cannot be run again.
+    `settled` contribute no uncertainty, which suits those that cannot be run again. Features and
+    targets are the reduced ones throughout: only the cheap rest sees whole fields.
     """
 
     network: Network
@@ -33,14 +34,14 @@ class Predictor:
 
     @cached_property
     def columns(self) -> dict[str, slice]:
-        """Where each block's targets lie among the targets of all blocks."""
+        """Where each block's reduced targets lie among those of all blocks."""
         blocks = self.network.active
-        spans = slices([len(block.targets) for block in blocks])
+        spans = slices([len(self.emulators[block.family].models) for block in blocks])
         return {block.name: span for block, span in zip(blocks, spans, strict=True)}
 
     @property
     def target_count(self) -> int:
-        return sum(len(block.targets) for block in self.network.active)
+        return sum(span.stop - span.start for span in self.columns.values())
 
     def mean(self, points: Array) -> Array:
         """The responses (B, R) with every block at its mean."""
@@ -48,6 +49,9 @@ class Predictor:
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """Mean and standard deviation, each (B, R), with the cheap rest linearised."""
+        if self._gains is not None:
+            mean, deviations = self._direct(points)
+            return mean, np.sqrt(deviations**2 @ self._gains**2 + self._lost**2)
         mean, effects = self.effects(points)
         return mean, np.sqrt(np.einsum("bkr,bkr->br", effects, effects))
 
@@ -88,9 +92,13 @@ class Predictor:
         )
 
     def features(self, points: Array) -> dict[str, Array]:
-        """Where (B, dimension) each block would be run."""
-        values = self.values(points)
-        return {b.name: gather(b.feature_links, values, len(points)) for b in self.network.active}
+        """Where (B, d) each block would be run, as its emulator takes it."""
+        found: dict[str, list[Array]] = {block.name: [] for block in self.network.active}
+        for part in self._parts(points):
+            values = self.values(part)
+            for block in self.network.active:
+                found[block.name].append(self._read(block, values, len(part)))
+        return {name: np.concatenate(parts) for name, parts in found.items()}
 
     def log_success(self, points: Array) -> Array:
         """The log chance (B,) that no block fails."""
@@ -114,9 +122,14 @@ class Predictor:
             return self.network.prepare(self.network.space.to_designs(points))
 
     def _downstream(self, values: Values, count: int, emulate: Emulate) -> Values:
+        stand_ins = StandIns(self.emulators, emulate, self.guesses)
         with np.errstate(all="ignore"):
-            propagate(self.network.downstream, values, np.arange(count), emulate, self.guesses)
+            propagate(self.network.downstream, values, np.arange(count), stand_ins)
         return values
+
+    def _read(self, block: Block, values: Values, count: int) -> Array:
+        features = gather(block.feature_links, values, count)
+        return self.emulators[block.family].inputs.reduce(features)
 
     def _moments(self, block: Block, features: Array) -> tuple[Array, Array]:
         emulator = self.emulators[block.family]
@@ -129,7 +142,7 @@ class Predictor:
         values, count = self._prepare(points), len(normals)
         # A block that no other feeds has the same moments in every draw.
         fixed = {
-            block.name: self._moments(block, gather(block.feature_links, values, len(points)))
+            block.name: self._moments(block, self._read(block, values, len(points)))
             for block in self.network.active
             if not np.isnan(block.lower).any()
         }
@@ -151,20 +164,34 @@ class Predictor:
         """∂response/∂target (targets, R), if every response is read straight from a lone block."""
         if len(self.network.downstream) != 1 or self.network.feedback:
             return None
-        block, count = self.network.active[0], self.target_count
+        return self._as_responses(self._lone.outputs.directions())
+
+    @cached_property
+    def _lost(self) -> Array:
+        """The error (R,) that the reduction of a lone block's fields adds to each response."""
+        return self._as_responses(self._lone.lost[None])[0]
+
+    @property
+    def _lone(self) -> Emulator:
+        return self.emulators[self.network.active[0].family]
+
+    def _as_responses(self, changes: Array) -> Array:
+        """Changes (m, targets) of a lone block, as changes (m, R) of the responses."""
         values = {name: np.zeros_like(value) for name, value in self.network.baseline.items()}
-        scatter(block.target_links, values, np.eye(count))
+        scatter(self.network.active[0].target_links, values, changes)
         links = [replace(link, offset=0.0) for link in self.network.response_links]
-        return gather(links, values, count)
+        return gather(links, values, len(changes))
 
     def _direct(self, points: Array) -> tuple[Array, Array]:
         block, values = self.network.active[0], self._prepare(points)
-        mean, deviation = self._moments(block, gather(block.feature_links, values, len(points)))
-        scatter(block.target_links, values, mean)
+        mean, deviation = self._moments(block, self._read(block, values, len(points)))
+        scatter(block.target_links, values, self._lone.outputs.expand(mean))
         return self.network.responses(values), deviation
 
-    def _split(self, function: Callable[[Array], Array], points: Array, repeats: int = 1) -> Array:
+    def _parts(self, points: Array, repeats: int = 1) -> list[Array]:
         step = max(_BATCH_ENTRIES // (self.network.width * repeats), 1)
-        parts = [function(points[start : start + step]) for start in range(0, len(points), step)]
-        joined = np.concatenate(parts)
+        return [points[start : start + step] for start in range(0, max(len(points), 1), step)]
+
+    def _split(self, function: Callable[[Array], Array], points: Array, repeats: int = 1) -> Array:
+        joined = np.concatenate([function(part) for part in self._parts(points, repeats)])
         return np.where(np.isfinite(joined), joined, np.nan)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -22,6 +23,19 @@ from omkrig.network.parts import (
 
 # lookup(block, inputs) gives the run that the block has at these inputs, if it has one.
 Lookup = Callable[[Block, Array], Run | None]
+
+
+class Proposed(Protocol):
+    """The arguments of `trace` that a method's proposal supplies."""
+
+    @property
+    def design(self) -> Array: ...
+    @property
+    def blocks(self) -> Sequence[str]: ...
+    @property
+    def assumed(self) -> Mapping[str, Array]: ...
+    @property
+    def in_turn(self) -> bool: ...
 
 
 @dataclass
@@ -46,11 +60,13 @@ def trace(
     blocks: Sequence[str],
     assumed: Mapping[str, Array],
     lookup: Lookup,
+    in_turn: bool = False,
 ) -> Trace:
     """Follow a design (entries,) with true runs of `blocks`.
 
     `assumed` gives, by name, the targets of other blocks and the unknowns of each loop through a
-    block. Such a loop is swept once: every block in it is run at the assumed values.
+    block. Such a loop is swept once: every block in it is run at the assumed values. With
+    `in_turn`, each block of a loop with fields instead gets what those before it returned.
     """
     state = Trace(network.place(design[None]))
 
@@ -81,7 +97,10 @@ def trace(
         elif isinstance(stage, Block):
             visit(stage, inputs_of(stage))
         elif isinstance(stage, Loop) and stage.blocks:
-            _sweep_once(state, stage, assumed[stage.name], inputs_of, visit)
+            scatter(stage.unknowns, state.values, assumed[stage.name][None])
+            one_by_one = in_turn and stage.has_fields
+            turns = [[block] for block in stage.blocks] if one_by_one else [stage.blocks]
+            _sweep_once(state, stage, turns, inputs_of, visit)
         else:
             _evaluate(state, stage)
     if not state.wanted and not np.isfinite(network.responses(state.values)).all():
@@ -89,20 +108,37 @@ def trace(
     return state
 
 
+def follow(network: Network, proposal: Proposed, lookup: Lookup) -> Trace:
+    """`trace` for a proposal."""
+    design, blocks = proposal.design, proposal.blocks
+    return trace(network, design, blocks, proposal.assumed, lookup, proposal.in_turn)
+
+
+def replay(
+    network: Network, proposal: Proposed, used: Mapping[str, int], runs: Sequence[Run]
+) -> Trace:
+    """A finished step's values. `used` gives each of its blocks' runs, as an index into `runs`."""
+    return follow(network, proposal, lambda b, _: runs[used[b.name]] if b.name in used else None)
+
+
 def _sweep_once(
     state: Trace,
     loop: Loop,
-    unknowns: Array,
+    turns: Sequence[Sequence[Block]],
     inputs_of: Callable[[Block], Array],
     visit: Callable[[Block, Array], None],
 ) -> None:
-    scatter(loop.unknowns, state.values, unknowns[None])
     with np.errstate(all="ignore"):
         propagate(loop.explicit, state.values, np.arange(1))
-    for block, inputs in [(block, inputs_of(block)) for block in loop.blocks]:
-        visit(block, inputs)
-    with np.errstate(all="ignore"):
-        propagate(loop.explicit, state.values, np.arange(1))
+    for turn in turns:
+        waiting = any(sources(block.target_links) & state.unknown for block in loop.blocks)
+        for block, inputs in [(block, inputs_of(block)) for block in turn]:
+            if waiting:
+                _forget(state, block)
+            else:
+                visit(block, inputs)
+        with np.errstate(all="ignore"):
+            propagate(loop.explicit, state.values, np.arange(1))
     if any(sources(block.target_links) & state.unknown for block in loop.blocks):
         for node in [*loop.explicit, *loop.implicit]:
             _forget(state, node)

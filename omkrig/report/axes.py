@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from omkrig.arrays import Array
+from omkrig.network.fields import field_links, outside_fields
 from omkrig.network.parts import Block, Link
 from omkrig.network.space import labels
 from omkrig.report.wording import titled
@@ -51,6 +52,16 @@ def target_axes(description: Description, block: Block) -> list[Axis]:
     links = description.response_links if _is_alone(description, block) else ()
     outputs = _renamed(block.outputs, links, response_axes(description))
     return [outputs[k] for k in block.targets]
+
+
+def with_modes(
+    axes: Sequence[Axis], links: Sequence[Link], fields: Sequence[Sequence[int]], modes: int
+) -> list[Axis]:
+    """The axes of a block's features or targets, with those of its fields replaced by modes."""
+    names = [link.name.rpartition(".")[2] for link in field_links(links, fields)]
+    label = ", ".join(names[:2]) + ", …" * (len(names) > 2)
+    coordinates = [Axis(f"{label}[mode {k + 1}]", None) for k in range(modes)]
+    return outside_fields(axes, fields) + coordinates
 
 
 def _is_alone(description: Description, block: Block) -> bool:

@@ -1,7 +1,7 @@
 """A study's kriging models, rebuilt from its journal and put to the test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,9 @@ from omkrig.arrays import Array
 from omkrig.kriging.fit import fit
 from omkrig.kriging.likelihood import Hyperparameters
 from omkrig.kriging.posterior import FactoredPosterior, Posterior
-from omkrig.network.emulator import Emulator
+from omkrig.network.emulator import Emulator, features_of
 from omkrig.network.parts import Block
-from omkrig.report.axes import Axis, feature_axes, target_axes
+from omkrig.report.axes import Axis, feature_axes, target_axes, with_modes
 from omkrig.study.record import Record
 
 # A model with more runs than this is rebuilt on a selection, so that the report stays quick.
@@ -21,6 +21,8 @@ MAX_RUNS = 600
 LEAST_RUNS = 3
 
 _SEARCH_RUNS = 120
+# Modes that hold less than this share of their fields' spread are not shown.
+_FAINT = 0.02
 _SENSITIVITY_DRAWS = 128
 _SLICE_POINTS = 81
 
@@ -126,8 +128,8 @@ def block_models(record: Record, block: Block) -> list[OutputModel]:
     good = [run for run in runs if run.failure is None]
     if not good or not len(block.targets):
         return []
-    frame = Emulator.train(replace(block, targets=block.targets[:0]), runs)
-    x, y = frame.succeeded, np.array([run.outputs[block.targets] for run in good])
+    frame, y = Emulator.untrained(block, runs)
+    x = frame.succeeded
 
     assert record.state.result is not None
     step = record.steps[record.state.result.step]
@@ -138,16 +140,24 @@ def block_models(record: Record, block: Block) -> list[OutputModel]:
         own = [run for run in good if run.block == block.name] or good
         gaps = np.abs([run.design - step.proposal.design for run in own])[:, spans > 0.0]
         run = own[np.argmin(np.nansum(gaps / spans[spans > 0.0], axis=1))]
-    centre = frame.scaled(block.features(run.design, run.inputs))
+    centre = frame.scaled(frame.inputs.reduce(features_of(block, [run])))[0]
 
     rows = _selection(x, centre)
     inputs, outputs = feature_axes(description, block), target_axes(description, block)
-    known = record.state.memory.get("hyperparameters", {}).get(block.family)
+    inputs = with_modes(inputs, block.feature_links, block.feature_fields, frame.inputs.modes)
+    # A fainter mode is mostly detail that the search has no use for, and would pass for a fault.
+    modes = min(
+        frame.outputs.modes, np.count_nonzero(y[:, block.plain_targets :].std(axis=0) > _FAINT)
+    )
+    outputs = with_modes(outputs, block.target_links, block.target_fields, int(modes))
+    known = record.state.memory.get("hyperparameters", {}).get(block.family, [])
+    # Those were fitted before the last runs, which may have added modes.
+    known = [h if h and len(h.log_lengths) == len(inputs) else None for h in known]
     return [
         OutputModel(
             block, inputs, axis, frame, x[rows], axis.show(y[rows, k]), centre, at_result, h
         )
-        for k, (axis, h) in enumerate(zip(outputs, known or [None] * len(outputs), strict=True))
+        for k, (axis, h) in enumerate(zip(outputs, known + [None] * len(outputs), strict=False))
     ]
 
 

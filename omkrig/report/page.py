@@ -15,7 +15,13 @@ from threadpoolctl import threadpool_limits
 from omkrig.report import verdicts
 from omkrig.report.inspection import Inspection
 from omkrig.report.summary import headline
-from omkrig.report.tables import accuracy_table, cost_table, failure_table, result_tables
+from omkrig.report.tables import (
+    accuracy_table,
+    cost_table,
+    failure_table,
+    field_table,
+    result_tables,
+)
 from omkrig.report.wording import Table
 from omkrig.study.reading import JournalSource
 
@@ -60,9 +66,10 @@ def can_plot() -> bool:
 
 def _page(study: Inspection) -> Iterator[str]:
     budget = verdicts.more_budget(study)
+    checks = [accuracy_table(study), field_table(study), failure_table(study)]
     sections = {
         "result": (verdicts.result(study), result_tables(study)),
-        "trust": (verdicts.trust(study, budget), [accuracy_table(study), failure_table(study)]),
+        "trust": (verdicts.trust(study, budget), checks),
         "budget": (budget, [cost_table(study)]),
     }
     title = escape(headline(study))

@@ -2,7 +2,7 @@
 
 from omkrig.report import verdicts
 from omkrig.report.inspection import Inspection
-from omkrig.report.tables import cost_table, failure_table, result_tables
+from omkrig.report.tables import cost_table, failure_table, field_table, result_tables
 from omkrig.report.wording import Table, counted, one_line
 from omkrig.study.reading import JournalSource
 
@@ -12,7 +12,7 @@ def summary(journal: JournalSource) -> str:
     study = Inspection(journal)
     result = verdicts.result(study)
     opening = [headline(study), f"Result: {result.answer}", *result.reasons]
-    tables = [*result_tables(study), cost_table(study), failure_table(study)]
+    tables = [*result_tables(study), cost_table(study), field_table(study), failure_table(study)]
     parts = ["\n".join(one_line(line, 1000) for line in opening)]
     return "\n\n".join(parts + [_as_text(table) for table in tables if table.rows])
 

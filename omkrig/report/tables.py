@@ -70,6 +70,19 @@ def accuracy_table(study: Inspection) -> Table:
     return Table(title, header, rows).pruned()
 
 
+def field_table(study: Inspection) -> Table:
+    rows = [
+        [
+            *(item.block, item.side, ", ".join(item.variables), str(item.entries), str(item.modes)),
+            number(item.error, 2),
+            number(item.history[-1], 2) if len(item.history) else "",
+        ]
+        for item in study.outcome.projections
+    ]
+    header = "Block", "Side", "Fields", "Entries", "Modes", "Largest error", "Last run's, unseen"
+    return Table("Projection of the fields", header, rows)
+
+
 def _objectives(study: Inspection) -> Table:
     rows = []
     for response in study.description.responses:

@@ -16,6 +16,8 @@ from omkrig.report.wording import counted, listed, number, one_line, quantity
 # Rules of thumb. A model is poor below this Q², and overconfident below this coverage.
 _POOR_FIT = 0.5
 _POOR_COVERAGE = 0.8
+# Fields are poorly reduced above this projection error.
+_POOR_PROJECTION = 0.05
 # Gains are shares of the objective's spread over the initial design, or of the hypervolume.
 _LARGE_GAIN = 1e-2
 _SMALL_GAIN = 1e-4
@@ -152,6 +154,11 @@ def _basis(study: Inspection) -> tuple[list[str], list[str]]:
 
 def _model_faults(study: Inspection) -> list[str]:
     untested, poor, overconfident = [], [], []
+    blurred = [
+        f"the {item.side} of {item.block} ({item.error:.0%})"
+        for item in study.outcome.projections
+        if item.error > _POOR_PROJECTION
+    ]
     for model in study.examined:
         accuracy, label = model.accuracy, model.output.label
         if len(model.x) < len(model.inputs) + 2:
@@ -164,6 +171,7 @@ def _model_faults(study: Inspection) -> list[str]:
         "There are too few runs to test the kriging of {}.": untested,
         "Kriging predicts {} poorly, so a better design may have been missed.": poor,
         "Kriging is too sure of {}, so the search may have explored too little.": overconfident,
+        "A few modes cannot hold {}, so kriging misses that share of them.": blurred,
     }
     return [text.format(listed(names)) for text, names in faults.items() if names]
 

@@ -1,5 +1,6 @@
 """How values are written into a journal. Nothing read back is ever unpickled or evaluated."""
 
+import base64
 import dataclasses
 import json
 import pkgutil
@@ -15,6 +16,8 @@ from omkrig.arrays import Array
 from omkrig.methods.evidence import STORABLE
 
 _DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
+# A longer array is packed. As text, a field would take two and a half times its size.
+_LONGEST_LISTED = 256
 
 
 def to_json(value: Any) -> str:
@@ -50,6 +53,8 @@ def storable_part(values: Mapping[str, object]) -> dict[str, object]:
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in _DTYPES:
         dtype = _DTYPES[value.dtype.kind]
+        if value.size > _LONGEST_LISTED:
+            return {"@packed": _pack(value.astype(dtype)), "shape": value.shape, "dtype": dtype}
         return {"@array": value.ravel().tolist(), "shape": value.shape, "dtype": dtype}
     if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
         return value.item()
@@ -63,9 +68,27 @@ def _decode(fields: dict[str, Any]) -> Any:
     if "@array" in fields:
         dtype = _DTYPES[np.dtype(fields["dtype"]).kind]
         return np.array(fields["@array"], dtype=dtype).reshape(fields["shape"])
+    if "@packed" in fields:
+        return _unpack(fields["@packed"], np.dtype(fields["dtype"]).kind).reshape(fields["shape"])
     if "@type" in fields:
         return _storable_class(fields.pop("@type"))(**fields)
     return fields
+
+
+def _pack(array: Array) -> str:
+    """Integers go in as differences, because most are runs of indices."""
+    flat = array.ravel()
+    if flat.dtype.kind == "f":
+        return base64.b64encode(to_blob(flat)).decode()
+    steps = np.diff(flat.astype("<i8"), prepend=0)
+    return base64.b64encode(zlib.compress(steps.tobytes())).decode()
+
+
+def _unpack(text: str, kind: str) -> Array:
+    blob = base64.b64decode(text)
+    if kind == "f":
+        return from_blob(blob).astype(float)
+    return np.frombuffer(zlib.decompress(blob), dtype="<i8").cumsum().astype(_DTYPES[kind])
 
 
 def _storable_class(name: str) -> type:

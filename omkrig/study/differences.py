@@ -9,8 +9,8 @@ from omkrig.methods.evidence import WARM
 from omkrig.network.network import Network
 from omkrig.network.parts import Block
 from omkrig.network.space import labels
+from omkrig.network.trace import replay
 from omkrig.study.codec import from_json, to_json
-from omkrig.study.loop import replay
 from omkrig.study.record import Description, Record
 
 _VARIABLE = {
@@ -57,8 +57,9 @@ def cheap_rest_difference(record: Record, network: Network) -> str | None:
     steps = [step for step in record.steps if step.true and step.proposal.kind != WARM]
     if not steps:
         return None
-    then = steps[-1].responses
-    now = network.responses(replay(network, record.runs, steps[-1]).values)[0]
+    last = steps[-1]
+    then = last.responses
+    now = network.responses(replay(network, last.proposal, last.runs, record.runs).values)[0]
     scale = np.abs([step.responses for step in steps]).max(axis=0)
     changed = np.flatnonzero(~(np.abs(now - then) <= 1e-6 * np.abs(then) + 1e-12 * scale))
     if not len(changed):

@@ -11,9 +11,8 @@ from threadpoolctl import ThreadpoolController
 from omkrig.arrays import Array
 from omkrig.methods.base import Method
 from omkrig.methods.evidence import CLOSING, INITIAL, WARM, Evidence, Proposal, Result, Step, Stop
-from omkrig.network.network import Network
 from omkrig.network.parts import Block, Run
-from omkrig.network.trace import Trace, trace
+from omkrig.network.trace import Trace, follow, replay
 from omkrig.study.journal import Journal
 from omkrig.study.ledger import Ledger
 from omkrig.study.runners import Runner
@@ -25,16 +24,6 @@ NOTHING_NEW = "the method finds nothing new to run"
 
 # The search ends after this many proposals in a row that need no new run.
 _IDLE_PROPOSALS = 8
-
-
-def replay(network: Network, runs: Sequence[Run], step: Step) -> Trace:
-    """A finished step's values, from the runs that it used."""
-
-    def lookup(block: Block, _: Array) -> Run | None:
-        return runs[step.runs[block.name]] if block.name in step.runs else None
-
-    proposal = step.proposal
-    return trace(network, proposal.design, proposal.blocks, proposal.assumed, lookup)
 
 
 class Study:
@@ -78,7 +67,7 @@ class Study:
         return self.replay(self.record.steps[state.result.step])
 
     def replay(self, step: Step) -> Trace:
-        return replay(self.network, self.record.runs, step)
+        return replay(self.network, step.proposal, step.runs, self.record.runs)
 
     def _search(self) -> None:
         state = self.record.state
@@ -173,7 +162,7 @@ class Study:
             return None if index is None else self.record.runs[index]
 
         for number, proposal in list(self.record.pending.items()):
-            state = trace(self.network, proposal.design, proposal.blocks, proposal.assumed, lookup)
+            state = follow(self.network, proposal, lookup)
             self._traces[number] = state
             for name, inputs in state.wanted.items():
                 self.ledger.request(self.network.blocks[name], proposal.design, inputs)

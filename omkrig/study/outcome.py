@@ -12,6 +12,7 @@ from omkrig.errors import JournalError
 from omkrig.methods.evidence import calibrate
 from omkrig.network.goals import Goals
 from omkrig.network.space import Space
+from omkrig.study.projections import Projection, projections
 from omkrig.study.record import Record, WarmStartFile
 
 if TYPE_CHECKING:
@@ -83,6 +84,7 @@ class Outcome:
     yield_estimate: "YieldEstimate | None" = None
     pareto: "ParetoFront | None" = None
     warm_start: tuple[WarmStartFile, ...] = ()
+    projections: tuple[Projection, ...] = ()
 
 
 def build_outcome(record: Record, journal: Path) -> Outcome:
@@ -126,6 +128,7 @@ def build_outcome(record: Record, journal: Path) -> Outcome:
         seed=state.seed,
         verification=verification,
         warm_start=tuple(state.warm_start),
+        projections=projections(record),
         **result.details,
     )
 

@@ -9,8 +9,9 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.methods.base import BUDGET_SPENT
 from omkrig.methods.egmdo.sweeps import RESIDUAL_LIMIT, SweepingMethod
-from omkrig.methods.evidence import CLOSING, Evidence, Proposal, Result, Stop, storable
-from omkrig.methods.optimum import merit
+from omkrig.methods.evidence import CLOSING, INFILL, Evidence, Proposal, Result, Stop, storable
+from omkrig.methods.frugal import frugal_optimum
+from omkrig.methods.optimum import Optimum, merit
 from omkrig.methods.system import CLOSING_CAUTION, NOTHING_MATTERS, SystemMethod
 from omkrig.network.goals import Goals
 from omkrig.network.parts import Block
@@ -18,6 +19,9 @@ from omkrig.network.predictor import Predictor
 
 # The last iterations of the search go to the optimum of the means.
 _REHEARSALS = 1
+# The trust region of a loop with fields, in the unit box, and the residuals that move it.
+_FIRST_REACH, _LEAST_REACH = 0.2, 0.05
+_GOOD_RESIDUAL, _BAD_RESIDUAL = 0.05, 0.2
 
 
 @storable
@@ -63,6 +67,33 @@ class CoupledMethod(SweepingMethod, SystemMethod):
         if isinstance(decision, Proposal) or decision is NOTHING_MATTERS:
             return decision
         return self.sweep_anywhere(evidence, rng) or decision
+
+    def optimum(
+        self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator, caution: float = 0
+    ) -> Optimum:
+        """With fields, it is sought near the designs already run, as far as predictions hold."""
+        if not self.network.exchanges_fields:
+            return super().optimum(predictor, evidence, rng, caution)
+        latest = self.points([step.proposal for step in evidence.steps[-3:]])
+        starts = np.vstack([self.box.snap(latest), self.leaders(evidence, 4)])
+        if "optimum" in evidence.memory:
+            starts = np.vstack([evidence.memory["optimum"], starts])
+        goals, reach = self.goals(evidence), self._reach(evidence)
+        optimum = frugal_optimum(predictor, goals, starts, rng, caution, reach)
+        evidence.memory["optimum"] = optimum.point
+        return optimum
+
+    def _reach(self, evidence: Evidence) -> float:
+        """A trust region, which grows when predicted couplings come true and shrinks when not."""
+        reach = _FIRST_REACH
+        for index, step in enumerate(evidence.steps):
+            if step.proposal.kind == INFILL and not step.predicted:
+                residual = self.residual(evidence, index)
+                factor = (
+                    1.5 if residual < _GOOD_RESIDUAL else 0.7 if residual > _BAD_RESIDUAL else 1.0
+                )
+                reach = min(max(factor * reach, _LEAST_REACH), 1.0)
+        return reach
 
     def _rehearsing(self, spare: Mapping[str, int]) -> bool:
         families = self.network.families.items()
@@ -127,8 +158,9 @@ class CoupledMethod(SweepingMethod, SystemMethod):
     ) -> Minimum:
         """Each draw's best among candidates that cover the box and crowd around the result."""
         rng = np.random.default_rng(len(evidence.steps))
+        near, far = (18, 12) if self.network.exchanges_fields else (150, 100)
         points = np.vstack(
-            [point, self.box.around(point[None], 150, rng), self.box.scatter(100, rng)]
+            [point, self.box.around(point[None], near, rng), self.box.scatter(far, rng)]
         )
         draws = self.draw_responses(predictor, points, evidence, rng)
         best = merit(goals, draws).argmin(axis=0)

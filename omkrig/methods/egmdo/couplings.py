@@ -8,10 +8,11 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.errors import SetupError, suggest
 from omkrig.methods.evidence import INITIAL, WARM, Evidence, Step
+from omkrig.network.fields import field_unknowns
 from omkrig.network.network import Guesses, Network
-from omkrig.network.parts import Block, Link, Run, entry_labels, gather, nodes_of, sources
+from omkrig.network.parts import Link, Run, entry_labels, gather, nodes_of, sources
 from omkrig.network.space import slices
-from omkrig.network.trace import trace
+from omkrig.network.trace import replay
 
 # A coupling near zero is judged against this share of its spread, and not against itself.
 _LEAST_MAGNITUDE = 0.1
@@ -46,17 +47,30 @@ class Couplings:
             gather(links, side, 1)[0] for side in read_bounds(network, bounds)
         )
         self._sweeps: dict[int, Sweep] = {}
+        self._early: dict[tuple[int, ...], tuple[Array, Array]] = {}
+        fields = sources(link for loop in loops for link in field_unknowns(loop))
+        self._is_field = np.repeat(
+            [link.source in fields for link in links], [link.size for link in links]
+        ).astype(bool)
+        self.plain_count = int(np.count_nonzero(~self._is_field))
+        self._fields = [
+            span
+            for link, span in zip(links, slices([link.size for link in links]), strict=True)
+            if link.source in fields
+        ]
 
     def by_loop(self, unknowns: Array) -> dict[str, Array]:
         return {name: unknowns[span] for name, span in self._spans.items()}
 
     def first_values(self, evidence: Evidence, shares: Array) -> Array:
-        """Unknowns (k,) for an initial run, at `shares` (k,) of their bounds.
+        """Unknowns (k,) for an initial run, at `shares` (plain_count,) of their bounds.
 
         A coupling without bounds takes the value that its discipline last returned, for another
-        design. That samples its true range at no extra cost.
+        design. That samples its true range at no extra cost. A field is never made up.
         """
-        returned = self._returned(evidence)
+        returned, plain = self._returned(evidence), shares[: self.plain_count]
+        shares = np.full(len(self._baseline), 0.5)
+        shares[~self._is_field] = plain
         jittered = self._baseline + np.maximum(np.abs(self._baseline), 1.0) * (shares - 0.5)
         values = jittered if evidence.steps else self._baseline
         if len(returned):
@@ -79,18 +93,28 @@ class Couplings:
         """The relative difference (k,) between what a step's blocks were given and returned."""
         sweep = self.sweep(evidence, index)
         gap = np.abs(sweep.returned - sweep.given)
-        early = [
-            self.sweep(evidence, position)
-            for position, step in enumerate(evidence.steps)
-            if step.proposal.kind in (INITIAL, WARM) and step.failure is None
-        ] or [sweep]
-        returned = np.array([other.returned for other in early])
-        spread = np.median(np.abs(returned - np.median(returned, axis=0)), axis=0)
+        spread, residuals = self._early_sizes(evidence, index)
         size = np.max([np.abs(sweep.given), np.abs(sweep.returned), _LEAST_MAGNITUDE * spread], 0)
+        for span in self._fields:  # which pass through zero, and have entries of mere rounding
+            size[span] = np.maximum(size[span], _LEAST_MAGNITUDE * size[span].max())
         # An implicit component's residual has units of its own, so is set against its early size.
-        residuals = np.median([np.abs(other.returned - other.given) for other in early], axis=0)
         size = np.where(self._is_state, residuals, size)
         return np.where(np.isnan(gap), np.inf, gap / np.maximum(size, 1e-300))
+
+    def _early_sizes(self, evidence: Evidence, index: int) -> tuple[Array, Array]:
+        """The spread (k,) of the unknowns before the search, and their typical gap (k,) there."""
+        key = tuple(
+            position
+            for position, step in enumerate(evidence.steps)
+            if step.proposal.kind in (INITIAL, WARM) and step.failure is None
+        ) or (index,)
+        if key not in self._early:
+            early = [self.sweep(evidence, position) for position in key]
+            returned = np.array([sweep.returned for sweep in early])
+            spread = np.median(np.abs(returned - np.median(returned, axis=0)), axis=0)
+            gaps = np.median([np.abs(sweep.returned - sweep.given) for sweep in early], axis=0)
+            self._early = {key: (spread, gaps)}
+        return self._early[key]
 
     def sweep(self, evidence: Evidence, index: int) -> Sweep:
         if index not in self._sweeps:
@@ -102,11 +126,8 @@ class Couplings:
         return [sweep.returned for sweep in sweeps if np.isfinite(sweep.returned).all()]
 
     def _replay(self, step: Step, runs: Sequence[Run]) -> Sweep:
-        def lookup(block: Block, _: Array) -> Run | None:
-            return runs[step.runs[block.name]] if block.name in step.runs else None
-
         proposal, network = step.proposal, self._network
-        values = trace(network, proposal.design, proposal.blocks, proposal.assumed, lookup).values
+        values = replay(network, proposal, step.runs, runs).values
         given, returned = np.empty((2, len(self._baseline)))
         for loop in network.feedback:
             span = self._spans[loop.name]
@@ -127,6 +148,7 @@ def read_bounds(
     for link in (link for node in nodes for link in node.outputs):
         names[link.name] = names[link.source] = link
     names |= {k.name: k for node in nodes for k in node.inputs if k.source in names}
+    fields = sources(link for loop in network.feedback for link in field_unknowns(loop))
     lower, upper = ({k: np.full_like(v, np.nan) for k, v in network.baseline.items()} for _ in "lu")
     for name, pair in bounds.items():
         if name not in names:
@@ -134,6 +156,11 @@ def read_bounds(
                 f"'{name}' in `coupling_bounds` is no coupling. {suggest(name, names)}"
             )
         link = names[name]
+        if link.source in fields:
+            raise SetupError(
+                f"'{name}' in `coupling_bounds` is a field, which gets its first values from sweeps "
+                "through the disciplines. Leave it out."
+            )
         try:
             low, high = (np.broadcast_to(np.ravel(side).astype(float), link.size) for side in pair)
             valid = np.isfinite([low, high]).all() and (low < high).all()

@@ -4,7 +4,9 @@ import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.methods.egmdo.coupled import CoupledMethod
+from omkrig.methods.egmdo.sweeps import RESIDUAL_LIMIT
 from omkrig.methods.evidence import Evidence, Proposal, Stop
+from omkrig.methods.frugal import frugal_optimum, scattered
 from omkrig.methods.optimum import merit, rough_optimum
 from omkrig.network.predictor import Predictor
 
@@ -24,6 +26,30 @@ class PathSampling(CoupledMethod):
     def enrich(
         self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator
     ) -> Proposal | Stop:
+        if self.network.exchanges_fields:
+            choice = self._frugal_choice(predictor, evidence, rng)
+        else:
+            choice = self._choice(predictor, evidence, rng)
+        nearby = self.box.around(choice[None], 20, rng)
+        return self.choose(predictor, np.vstack([choice, nearby]), evidence)
+
+    def _frugal_choice(
+        self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator
+    ) -> Array:
+        """The optimum of the means until true runs have confirmed it, and then that of a draw."""
+        goals, incumbent = self.goals(evidence), self.optimum(predictor, evidence, rng).point
+        agreeing = [
+            merit(goals, step.responses)
+            for index, step in enumerate(evidence.steps)
+            if self.residual(evidence, index) <= RESIDUAL_LIMIT
+        ]
+        promised = merit(goals, predictor.mean(incumbent[None]))[0]
+        if not evidence.pending and promised < min(agreeing, default=np.inf) - _WORTHWHILE_REGRET:
+            return incumbent
+        path = predictor.sample_path(rng, rng.choice(_BOLDNESS))
+        return frugal_optimum(path, goals, scattered(self.box, incumbent, rng), rng).point
+
+    def _choice(self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator) -> Array:
         goals, incumbent = self.goals(evidence), self.optimum(predictor, evidence, rng).point
         choice, largest = incumbent, -np.inf
         for boldness in _BOLDNESS:
@@ -34,8 +60,7 @@ class PathSampling(CoupledMethod):
                 choice, largest = point, staying - moving
             if largest > _WORTHWHILE_REGRET:
                 break
-        nearby = self.box.around(choice[None], 20, rng)
-        return self.choose(predictor, np.vstack([choice, nearby]), evidence)
+        return choice
 
     def draw_responses(
         self, predictor: Predictor, points: Array, evidence: Evidence, rng: np.random.Generator

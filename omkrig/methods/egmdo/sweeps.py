@@ -40,12 +40,10 @@ class SweepingMethod(Method):
     def initial_proposal(
         self, evidence: Evidence, design: Array, blocks: Sequence[str], rng: np.random.Generator
     ) -> Proposal:
-        proposal, size = (
-            super().initial_proposal(evidence, design, blocks, rng),
-            len(self.couplings.lower),
-        )
-        if not size:
+        proposal = super().initial_proposal(evidence, design, blocks, rng)
+        if not self.network.feedback:
             return proposal
+        size = max(self.couplings.plain_count, 1)
         if "coupling shares" not in evidence.memory:
             count, box = len(evidence.memory["initial"]), Box.continuous(size)
             shares = box.latin_hypercube(count, rng, np.empty((0, size)))
@@ -65,7 +63,7 @@ class SweepingMethod(Method):
         if self.affordable(evidence) < 2:
             return None
         proposal = self.run_everything(self.box.snap(rng.random(self.box.dimension)), INFILL)
-        values = self.couplings.first_values(evidence, rng.random(len(self.couplings.lower)))
+        values = self.couplings.first_values(evidence, rng.random(self.couplings.plain_count))
         return replace(proposal, assumed=self.couplings.by_loop(values))
 
     def residual(self, evidence: Evidence, index: int) -> float:

@@ -1,0 +1,116 @@
+"""Proper orthogonal decomposition: a few coordinates in place of the many entries of fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from omkrig.arrays import Array
+
+# A basis is built from at most this many runs: the latest, and a spread of the others.
+_MOST_SNAPSHOTS = 200
+# A field that varies by less than this share of its size holds only rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Modes are kept until the rest hold `tolerance` of the fields' spread, or there are `most`."""
+
+    tolerance: float
+    most: int
+
+
+# A mode of the inputs is one more dimension for every model. One of the outputs costs only time.
+INPUTS = Truncation(1e-4, 8)
+OUTPUTS = Truncation(1e-6, 24)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Maps rows of n entries to their `plain` entries followed by k coordinates, and back.
+
+    `weights` (n,) gives each field the same say whatever its units and size. It is zero at the
+    plain entries. `analysis` and `synthesis` (k, n) are the modes times and over the weights.
+    """
+
+    plain: Array
+    centre: Array
+    weights: Array
+    analysis: Array
+    synthesis: Array
+
+    @classmethod
+    def of(
+        cls, snapshots: Array, fields: Sequence[Sequence[int]], truncation: Truncation
+    ) -> "Basis":
+        """One basis for all the `fields`, each a (start, stop) in snapshots (runs, n)."""
+        size = snapshots.shape[1]
+        plain, weights = np.ones(size, dtype=bool), np.zeros(size)
+        if not fields:
+            return cls(np.arange(size), weights, weights, np.empty((0, size)), np.empty((0, size)))
+        snapshots = _thinned(snapshots)
+        centre = snapshots.mean(axis=0)
+        deviations = snapshots - centre
+        for columns in (slice(*field) for field in fields):
+            plain[columns] = False
+            spread = np.linalg.norm(deviations[:, columns])
+            if spread > _ROUNDING * np.linalg.norm(snapshots[:, columns]):
+                weights[columns] = np.sqrt(len(snapshots) / len(fields)) / spread
+        modes = _leading_modes(deviations * weights, truncation)
+        synthesis = np.divide(modes, weights, out=np.zeros_like(modes), where=weights > 0.0)
+        return cls(np.flatnonzero(plain), centre, weights, modes * weights, synthesis)
+
+    @property
+    def modes(self) -> int:
+        """k, which is zero only if there are no fields."""
+        return len(self.analysis)
+
+    def reduce(self, entries: Array) -> Array:
+        """(m, n) to (m, plain + k)."""
+        if not self.modes:
+            return entries
+        return np.hstack([entries[:, self.plain], (entries - self.centre) @ self.analysis.T])
+
+    def expand(self, reduced: Array) -> Array:
+        """(m, plain + k) to (m, n)."""
+        if not self.modes:
+            return reduced
+        entries = reduced[:, len(self.plain) :] @ self.synthesis
+        entries += self.centre
+        entries[:, self.plain] = reduced[:, : len(self.plain)]
+        return entries
+
+    def directions(self) -> Array:
+        """The change (plain + k, n) in the entries for a unit change in each reduced value."""
+        units = np.zeros((len(self.plain), len(self.centre)))
+        units[np.arange(len(self.plain)), self.plain] = 1.0
+        return np.vstack([units, self.synthesis])
+
+    def lost(self, entries: Array) -> Array:
+        """What (m, n) reducing and expanding takes from the entries (m, n)."""
+        return entries - self.expand(self.reduce(entries))
+
+    def error(self, entries: Array) -> Array:
+        """The projection error (m,): the size of what is lost, as a share of the fields' spread."""
+        return np.linalg.norm(self.lost(entries) * self.weights, axis=1)
+
+
+def _thinned(snapshots: Array) -> Array:
+    if len(snapshots) <= _MOST_SNAPSHOTS:
+        return snapshots
+    half = _MOST_SNAPSHOTS // 2
+    earlier = np.linspace(0, len(snapshots) - half - 1, half).astype(int)
+    return np.vstack([snapshots[earlier], snapshots[-half:]])
+
+
+def _leading_modes(deviations: Array, truncation: Truncation) -> Array:
+    """Orthonormal rows (k, n). Fields that have not varied yet get one mode of zeros."""
+    if not deviations.any():
+        return np.zeros((1, deviations.shape[1]))
+    modes, values, scores = np.linalg.svd(deviations.T, full_matrices=False)
+    remainder = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
+    count = min(np.count_nonzero(remainder > truncation.tolerance * remainder[0]), truncation.most)
+    # The sign of a mode is arbitrary. Tying it to the runs keeps it from varying with the mesh.
+    signs = np.sign(scores[np.arange(count), np.abs(scores[:count]).argmax(axis=1)])
+    return np.ascontiguousarray(modes[:, :count].T) * signs[:, None]
