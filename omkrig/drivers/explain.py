@@ -65,11 +65,7 @@ def _about_fields(
     links: Sequence[Link], fields: Sequence[Sequence[int]], truncation: pod.Truncation
 ) -> list[str]:
     names = [f"{link.name} ({link.size} entries)" for link in field_links(links, fields)]
-    line = (
-        f"    and up to {truncation.most} modes, to a projection error of "
-        f"{truncation.tolerance:g}, of {_listing(names)}"
-    )
-    return [line] if names else []
+    return [f"    and up to {truncation.most} modes of {_listing(names)}"] if names else []
 
 
 def _about_loop(loop: Loop) -> str:

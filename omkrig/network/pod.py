@@ -15,15 +15,26 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Truncation:
-    """Modes are kept until the rest hold `tolerance` of the fields' spread, or there are `most`."""
+    """How many modes to keep, by the share of the fields' spread that is left out.
+
+    The first `usual` modes are kept down to `tolerance`. Further ones, up to `most`, are kept only
+    down to `coarse`.
+    """
 
     tolerance: float
+    usual: int
+    coarse: float
     most: int
+
+    def count(self, remainder: Array) -> int:
+        """`remainder` gives, for each mode, the share that it and all later ones hold."""
+        fine = min(int(np.count_nonzero(remainder > self.tolerance)), self.usual)
+        return max(fine, min(int(np.count_nonzero(remainder > self.coarse)), self.most))
 
 
 # A mode of the inputs is one more dimension for every model. One of the outputs costs only time.
-INPUTS = Truncation(1e-4, 8)
-OUTPUTS = Truncation(1e-6, 24)
+INPUTS = Truncation(tolerance=1e-4, usual=8, coarse=2e-2, most=20)
+OUTPUTS = Truncation(tolerance=1e-6, usual=20, coarse=1e-3, most=40)
 
 
 @dataclass(frozen=True)
@@ -110,7 +121,7 @@ def _leading_modes(deviations: Array, truncation: Truncation) -> Array:
         return np.zeros((1, deviations.shape[1]))
     modes, values, scores = np.linalg.svd(deviations.T, full_matrices=False)
     remainder = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
-    count = min(np.count_nonzero(remainder > truncation.tolerance * remainder[0]), truncation.most)
+    count = truncation.count(remainder / remainder[0])
     # The sign of a mode is arbitrary. Tying it to the runs keeps it from varying with the mesh.
     signs = np.sign(scores[np.arange(count), np.abs(scores[:count]).argmax(axis=1)])
     return np.ascontiguousarray(modes[:, :count].T) * signs[:, None]

@@ -18,9 +18,9 @@ from omkrig.network.parts import Block
 from omkrig.network.predictor import Predictor
 
 # The last iterations of the search go to the optimum of the means.
-_REHEARSALS = 1
+_REHEARSALS, _FIELD_REHEARSALS = 1, 3
 # The trust region of a loop with fields, in the unit box, and the residuals that move it.
-_FIRST_REACH, _LEAST_REACH = 0.2, 0.05
+_FIRST_REACH, _LEAST_REACH, _CLOSING_REACH = 0.2, 0.05, 0.01
 _GOOD_RESIDUAL, _BAD_RESIDUAL = 0.05, 0.2
 
 
@@ -93,11 +93,13 @@ class CoupledMethod(SweepingMethod, SystemMethod):
                     1.5 if residual < _GOOD_RESIDUAL else 0.7 if residual > _BAD_RESIDUAL else 1.0
                 )
                 reach = min(max(factor * reach, _LEAST_REACH), 1.0)
-        return reach
+        # The last runs must close in on one design, for the couplings there to come true.
+        return min(reach, _CLOSING_REACH * 2.5 ** min(max(self.spare_runs(evidence).values()), 9))
 
     def _rehearsing(self, spare: Mapping[str, int]) -> bool:
         families = self.network.families.items()
-        return all(spare[name] <= _REHEARSALS * len(members) for name, members in families)
+        count = _FIELD_REHEARSALS if self.network.exchanges_fields else _REHEARSALS
+        return all(spare[name] <= count * len(members) for name, members in families)
 
     def matters(
         self, predictor: Predictor, block: Block, features: Array, shares: Mapping[str, float]

@@ -158,8 +158,8 @@ def read_bounds(
         link = names[name]
         if link.source in fields:
             raise SetupError(
-                f"'{name}' in `coupling_bounds` is a field, which gets its first values from sweeps "
-                "through the disciplines. Leave it out."
+                f"'{name}' in `coupling_bounds` is a field, which gets its first values from "
+                "sweeps through the disciplines. Leave it out."
             )
         try:
             low, high = (np.broadcast_to(np.ravel(side).astype(float), link.size) for side in pair)
