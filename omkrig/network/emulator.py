@@ -146,6 +146,5 @@ def _ranges(block: Block, inputs: Basis, features: Array) -> tuple[Array, Array]
     span = np.where(np.isnan(upper), features.max(axis=0), upper) - lower
     if inputs.modes:
         # Stretched to a unit each, the faintest mode would seem to matter as much as the first.
-        modes = span[-inputs.modes :]
-        span[-inputs.modes :] = np.sqrt(modes * modes.max())
+        span[-inputs.modes :] = span[-inputs.modes :].max()
     return lower, np.where(span > 0.0, span, np.where(lower == 0.0, 1.0, np.abs(lower)))

@@ -146,10 +146,8 @@ def block_models(record: Record, block: Block) -> list[OutputModel]:
     inputs, outputs = feature_axes(description, block), target_axes(description, block)
     inputs = with_modes(inputs, block.feature_links, block.feature_fields, frame.inputs.modes)
     # A fainter mode is mostly detail that the search has no use for, and would pass for a fault.
-    modes = min(
-        frame.outputs.modes, np.count_nonzero(y[:, block.plain_targets :].std(axis=0) > _FAINT)
-    )
-    outputs = with_modes(outputs, block.target_links, block.target_fields, int(modes))
+    modes = int((y[:, block.plain_targets :].std(axis=0) > _FAINT).sum())
+    outputs = with_modes(outputs, block.target_links, block.target_fields, modes)
     known = record.state.memory.get("hyperparameters", {}).get(block.family, [])
     # Those were fitted before the last runs, which may have added modes.
     known = [h if h and len(h.log_lengths) == len(inputs) else None for h in known]

@@ -57,7 +57,7 @@ def _measure(
 ) -> Projection:
     truncation: Truncation = pod.INPUTS if side == "inputs" else pod.OUTPUTS
     # A rotation changes no length, and leaves each field no more columns than there are runs.
-    rotated = [np.linalg.qr(rows[:, slice(*span)].T, mode="r").T for span in fields]
+    rotated = [np.transpose(np.linalg.qr(rows[:, slice(*span)].T, "r")) for span in fields]
     spans = [(span.start, span.stop) for span in slices([part.shape[1] for part in rotated])]
     rows = np.hstack(rotated)
     basis = Basis.of(rows, spans, truncation)

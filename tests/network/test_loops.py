@@ -6,13 +6,14 @@ from support import network_of, run
 import omkrig
 from cases import sellar
 from omkrig.network.emulator import Emulator
-from omkrig.network.loops import fixed_point
+from omkrig.network.loops import anderson, fixed_point
 from omkrig.network.predictor import Predictor
 from omkrig.study.journal import read_journal
 
 
+@pytest.mark.parametrize("solve", [fixed_point, anderson])
 @pytest.mark.parametrize("seed", range(3))
-def test_linear_loops_of_any_gain_are_solved(seed):
+def test_linear_loops_of_any_gain_are_solved(seed, solve):
     rng = np.random.default_rng(seed)
     gains = rng.normal(size=(50, 3, 3))
     radii = np.abs(np.linalg.eigvals(gains)).max(axis=1)
@@ -23,15 +24,14 @@ def test_linear_loops_of_any_gain_are_solved(seed):
         return np.einsum("bij,bj->bi", gains[rows], u) + offsets[rows]
 
     expected = np.linalg.solve(np.eye(3) - gains, offsets[:, :, None])[:, :, 0]
-    solution = fixed_point(sweep, np.zeros((50, 3)), np.ones(3), 1e-10)
+    solution = solve(sweep, np.zeros((50, 3)), np.ones(3), 1e-10)
     np.testing.assert_allclose(solution, expected, rtol=1e-6, atol=1e-7)
 
 
-def test_a_loop_without_a_solution_is_nan_and_leaves_the_others_alone():
+@pytest.mark.parametrize("solve", [fixed_point, anderson])
+def test_a_loop_without_a_solution_is_nan_and_leaves_the_others_alone(solve):
     offsets = np.array([[0.1], [1.0]])
-    solution = fixed_point(
-        lambda u, rows: u**2 + offsets[rows], np.zeros((2, 1)), np.ones(1), 1e-10
-    )
+    solution = solve(lambda u, rows: u**2 + offsets[rows], np.zeros((2, 1)), np.ones(1), 1e-10)
     assert solution[0, 0] == pytest.approx((1 - 0.6**0.5) / 2) and np.isnan(solution[1, 0])
 
 

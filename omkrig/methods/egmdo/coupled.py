@@ -20,8 +20,8 @@ from omkrig.network.predictor import Predictor
 # The last iterations of the search go to the optimum of the means.
 _REHEARSALS, _FIELD_REHEARSALS = 1, 3
 # The trust region of a loop with fields, in the unit box, and the residuals that move it.
-_FIRST_REACH, _LEAST_REACH, _CLOSING_REACH = 0.2, 0.05, 0.01
-_GOOD_RESIDUAL, _BAD_RESIDUAL = 0.05, 0.2
+_FIRST_REACH, _LEAST_REACH, _CLOSING_REACH = 0.4, 0.1, 0.01
+_GOOD_RESIDUAL, _BAD_RESIDUAL = 0.1, 0.4
 
 
 @storable
@@ -125,7 +125,7 @@ class CoupledMethod(SweepingMethod, SystemMethod):
         residuals = np.array([self.residual(evidence, index) for index in range(len(steps))])
         values = np.array([step.responses for step in steps])
         agreeing = np.flatnonzero(residuals <= RESIDUAL_LIMIT)
-        contenders = agreeing if len(agreeing) else residuals.argmin(keepdims=True)
+        contenders = agreeing if len(agreeing) else np.array([residuals.argmin()])
         details: dict[str, object] = {}
 
         converged = values[contenders]

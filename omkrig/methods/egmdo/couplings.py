@@ -163,7 +163,7 @@ def read_bounds(
             )
         try:
             low, high = (np.broadcast_to(np.ravel(side).astype(float), link.size) for side in pair)
-            valid = np.isfinite([low, high]).all() and (low < high).all()
+            valid = bool(np.isfinite([low, high]).all() and (low < high).all())
         except (TypeError, ValueError):
             valid = False
         if not valid:
