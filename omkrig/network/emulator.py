@@ -23,6 +23,8 @@ from omkrig.network.pod import Basis
 _BOUNDARY_SHARPNESS = 4.0
 # Later modes of the outputs are faint, and borrow the length scales of the last of these.
 _SEARCHED_MODES = 6
+# Coordinates are shares of their fields' spread, so the first mode ranges over about this much.
+_MODE_SPAN = 3.0
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ def _ranges(block: Block, inputs: Basis, features: Array) -> tuple[Array, Array]
     )
     lower = np.where(np.isnan(lower), features.min(axis=0), lower)
     span = np.where(np.isnan(upper), features.max(axis=0), upper) - lower
-    if inputs.modes:
-        # Stretched to a unit each, the faintest mode would seem to matter as much as the first.
-        span[-inputs.modes :] = span[-inputs.modes :].max()
+    # Stretched to a unit each, the faintest mode would seem to matter as much as the first.
+    span[len(inputs.plain) :] = _MODE_SPAN
+    lower[len(inputs.plain) :] = -_MODE_SPAN / 2.0
     return lower, np.where(span > 0.0, span, np.where(lower == 0.0, 1.0, np.abs(lower)))

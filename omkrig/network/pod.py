@@ -11,6 +11,8 @@ from omkrig.arrays import Array
 _MOST_SNAPSHOTS = 200
 # A field that varies by less than this share of its size holds only rounding.
 _ROUNDING = 1e-12
+# No run counts as further out than this many times the third furthest.
+_WILDEST = 10.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Basis:
         plain, weights = np.ones(size, dtype=bool), np.zeros(size)
         if not fields:
             return cls(np.arange(size), weights, weights, np.empty((0, size)), np.empty((0, size)))
-        snapshots = _thinned(snapshots)
+        snapshots = _tamed(_thinned(snapshots), fields)
         centre = snapshots.mean(axis=0)
         deviations = snapshots - centre
         for columns in (slice(*field) for field in fields):
@@ -103,8 +105,13 @@ class Basis:
         return entries - self.expand(self.reduce(entries))
 
     def error(self, entries: Array) -> Array:
-        """The projection error (m,): the size of what is lost, as a share of the fields' spread."""
-        return np.linalg.norm(self.lost(entries) * self.weights, axis=1)
+        """The projection error (m,): the size of what is lost, as a share of the fields' spread.
+
+        For a row far beyond the spread, it is a share of a tenth of its distance.
+        """
+        distances = np.linalg.norm((entries - self.centre) * self.weights, axis=1)
+        lost = np.linalg.norm(self.lost(entries) * self.weights, axis=1)
+        return lost / np.maximum(distances / _WILDEST, 1.0)
 
 
 def _thinned(snapshots: Array) -> Array:
@@ -113,6 +120,20 @@ def _thinned(snapshots: Array) -> Array:
     half = _MOST_SNAPSHOTS // 2
     earlier = np.linspace(0, len(snapshots) - half - 1, half).astype(int)
     return np.vstack([snapshots[earlier], snapshots[-half:]])
+
+
+def _tamed(snapshots: Array, fields: Sequence[Sequence[int]]) -> Array:
+    """The snapshots, with wild ones drawn in along their line to the latest.
+
+    A first sweep starts from placeholders, which may be a million times a real field. Left as they
+    are, they would be all of the spread.
+    """
+    offsets, shares = snapshots - snapshots[-1], np.ones(len(snapshots))
+    for start, stop in fields if len(snapshots) > 3 else ():
+        distances = np.linalg.norm(offsets[:, start:stop], axis=1)
+        if limit := _WILDEST * np.sort(distances)[-3]:
+            shares = np.minimum(shares, limit / np.maximum(distances, limit))
+    return snapshots[-1] + shares[:, None] * offsets
 
 
 def _leading_modes(deviations: Array, truncation: Truncation) -> Array:

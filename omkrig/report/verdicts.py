@@ -17,7 +17,7 @@ from omkrig.report.wording import counted, listed, number, one_line, quantity
 _POOR_FIT = 0.5
 _POOR_COVERAGE = 0.8
 # Fields are poorly reduced above this projection error.
-_POOR_PROJECTION = 0.05
+_POOR_PROJECTION = 0.1
 # Gains are shares of the objective's spread over the initial design, or of the hypervolume.
 _LARGE_GAIN = 1e-2
 _SMALL_GAIN = 1e-4

@@ -136,7 +136,7 @@ def test_a_balance_inside_a_loop_of_fields():
         balance=balance,
         rest=om.ExecComp("f = (gain - 1)**2 + 0.1 * x**2", x=0.0),
     )
-    assert run(finish(problem), egmdo(budget=11)).success
+    assert run(finish(problem), egmdo(budget=9)).success
 
     def cost(x):
         gain = brentq(lambda gain: converged_sag(x, 50, gain)[-1] - 1.5, 0.1, 5.0)

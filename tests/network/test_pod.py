@@ -31,3 +31,10 @@ def test_a_field_in_small_units_is_not_drowned_and_rounding_is_not_amplified():
     basis = Basis.of(rows, [(0, 300), (300, 600), (600, 900)], INPUTS)
     assert basis.modes == 2
     np.testing.assert_allclose(basis.expand(basis.reduce(rows))[:, 300:600], small, atol=1e-18)
+
+
+def test_one_wild_run_does_not_hide_the_modes_of_the_others():
+    amounts = np.random.default_rng(0).normal(size=(8, 2))
+    real = 1e-6 * amounts @ [np.sin(3 * GRID), GRID**2]
+    basis = Basis.of(np.vstack([np.ones(300), real]), [(0, 300)], INPUTS)
+    np.testing.assert_allclose(basis.expand(basis.reduce(real)), real, atol=1e-15)
