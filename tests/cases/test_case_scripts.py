@@ -2,12 +2,14 @@
 
 import importlib
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import openmdao.api as om
 import pytest
 
+from cases import wing
 from cases.physics import die_press, gear_pump, ring_filter, waveguide
 
 
@@ -55,3 +57,16 @@ def test_die_press(run_case, flags):
 def test_gear_pump(run_case):
     result = run_case("gear_pump", "pump.png", "--budget", "8", "--workers", "1")
     assert result("flow") == pytest.approx(gear_pump.mean_flow(result(*gear_pump.NAMES)))
+
+
+@pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.OpenMDAOWarning")
+def test_wing(run_case, monkeypatch):
+    small = partial(wing.build, 4, 1)
+    monkeypatch.setattr(wing, "build", small)
+    monkeypatch.setattr("omkrig.methods.egmdo.sampling._FINAL_PATHS", 2)
+    result, problem = run_case("wing", "wing.png", "--budget", "4"), small()
+    problem.setup()
+    for name in ("wing.twist_cp", "wing.thickness_cp", "alpha"):
+        problem[name] = result(name)
+    problem.run_model()
+    assert result("cruise.fuelburn") == pytest.approx(problem["cruise.fuelburn"])
