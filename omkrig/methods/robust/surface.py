@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
@@ -60,6 +61,7 @@ class Surface:
 
     `succeeded` and `failed` are the points (n, d) that were run. If any failed, a last side is
     positive wherever a failure is nearer than a success: a design must run at all its deviations.
+    If `wary`, it is also positive around each failure, as far out as its nearest success.
     """
 
     predictor: Predictor
@@ -74,6 +76,10 @@ class Surface:
         """Which sides (K,) get a margin: the inequalities, and the objective if `wary`."""
         guarded = np.append(self.wary, ~self.sides.equalities[1:])
         return np.append(guarded, True) if len(self.failed) else guarded
+
+    @cached_property
+    def _shadows(self) -> Array:
+        return clearance(self.failed, self.succeeded)
 
     def mean(self, designs: Array, deviations: Array) -> Array:
         return self._moments(designs, deviations, with_std=False)[0]
@@ -121,7 +127,11 @@ class Surface:
                 _FAILURE_WEIGHT * clearance(flat, runs).reshape(shape)
                 for runs in (self.succeeded, self.failed)
             )
-            mean = np.concatenate([mean, to_success - to_failure], axis=-1)
+            lead = to_success - to_failure
+            if self.wary:
+                depth = (self._shadows - cdist(flat, self.failed)).max(axis=1).reshape(shape)
+                lead = np.maximum(lead, _FAILURE_WEIGHT * depth)
+            mean = np.concatenate([mean, lead], axis=-1)
             std = np.concatenate([std, 0.5 * np.minimum(to_success, to_failure)], axis=-1)
         return mean, std
 
