@@ -105,6 +105,27 @@ def make_driver(arguments: argparse.Namespace) -> Any:
     return driver
 
 
+def draw_front(axes: Any, outcome: Any) -> None:
+    front, chosen = outcome.pareto.objectives, outcome.objectives
+    axes.plot(front["volume"], front["stray_rms"], "o", label="front")
+    axes.plot(chosen["volume"], chosen["stray_rms"], "*", markersize=14, label="compromise")
+    axes.set(xlabel="conductor volume [m³]", ylabel="stray field, rms [mT]")
+    axes.legend()
+
+
+def draw_robust(axes: Any, outcome: Any) -> None:
+    """Each run is one deviation of one design, so the least of them is no measure of progress."""
+    values = np.array([row.objectives["objective"][0] for row in outcome.history])
+    feasible = np.array([row.feasible for row in outcome.history])
+    runs = np.arange(1, len(values) + 1)
+    axes.plot(runs[feasible], values[feasible], "o", markersize=4, label="feasible")
+    axes.plot(runs[~feasible], values[~feasible], "x", color="C3", label="infeasible")
+    axes.axhline(outcome.worst_case["objective"].value[0], color="black", label="result, at worst")
+    axes.axhline(outcome.objectives["objective"][0], color="black", ls=":", label="as designed")
+    axes.set(xlabel="true runs", ylabel="objective")
+    axes.figure.legend(loc="outside lower center", ncols=4)
+
+
 def main() -> None:
     parser = common.argument_parser("smes", __doc__, budget=35)
     parser.add_argument("--parameters", type=int, choices=BOUNDS, default=3)
@@ -121,15 +142,15 @@ def main() -> None:
     if outcome.worst_case is not None:
         print(f"Worst objective: {outcome.worst_case['objective'].value[0]:.6g}")
 
-    if outcome.pareto is None:
+    if outcome.pareto is not None:
+        draw_front(figure.add_subplot(title="TEAM 22 at 180 MJ ± 5%"), outcome)
+    elif outcome.worst_case is not None:
+        draw_robust(figure.add_subplot(yscale="log", title="TEAM 22, errors of 1%"), outcome)
+    else:
         axes = figure.add_subplot(yscale="log", title="TEAM 22")
         common.draw_convergence(axes, outcome, "objective")
-        common.save_figure(figure, arguments.output / "convergence.png")
-    else:
-        axes = figure.add_subplot(title="TEAM 22 at 180 MJ ± 5%")
-        axes.plot(outcome.pareto.objectives["volume"], outcome.pareto.objectives["stray_rms"], "o")
-        axes.set(xlabel="conductor volume [m³]", ylabel="stray field, rms [mT]")
-        common.save_figure(figure, arguments.output / "front.png")
+    picture = "convergence.png" if outcome.pareto is None else "front.png"
+    common.save_figure(figure, arguments.output / picture)
 
 
 if __name__ == "__main__":
