@@ -36,7 +36,7 @@ class WholeRunMethod(SweepingMethod):
         assumed = self.proposal(predictor, self.space.to_points(design), blocks).assumed
         if not all(np.isfinite(unknowns).all() for unknowns in assumed.values()):
             # The surrogate loop has no solution here, and only more data can give it one.
-            shares = rng.random(len(self.couplings.lower))
+            shares = rng.random(self.couplings.plain_count)
             assumed = self.couplings.by_loop(self.couplings.first_values(evidence, shares))
         return Proposal(design, blocks, kind, assumed)
 
