@@ -79,11 +79,14 @@ def following_cuts(surface: Surface, assessment: Assessment) -> Cuts:
 
 
 def descend(
-    surface: Surface, cuts: Cuts, start: Array, caution: float
+    surface: Surface, cuts: Cuts, start: Array, caution: float, expected: Array
 ) -> tuple[Array, float, float]:
-    """The best design near start (D,) by the cuts, with its cost and its largest violation."""
+    """The best design near start (D,) by the cuts, with its cost and its largest violation.
+
+    The margins are those of the design (D,) at which the descent is `expected` to end.
+    """
     # A standard deviation has a kink at every run, so each solve holds the margins fixed.
-    margins, box = cuts.margins(surface, start, caution), surface.deviations.design_box
+    margins, box = cuts.margins(surface, expected, caution), surface.deviations.design_box
     costs = cuts.sides == 0
 
     def values(designs: Array) -> Array:

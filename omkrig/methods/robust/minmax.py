@@ -94,7 +94,7 @@ class MinMax:
                 merit[clearance(screen.designs, rival[None]) < apart] = np.inf
             rival = screen.designs[merit.argmin()]
             cuts = known_cuts(self.surface, rival, self.trials)
-            start, cost, excess = descend(self.surface, cuts, rival, self.caution)
+            start, cost, excess = descend(self.surface, cuts, rival, self.caution, rival)
             same_basin = np.abs(start - best.design).max() < 0.03 and self.box.count == np.inf
             if same_basin or merit_of(cost, excess) > best.merit - effort.tolerance:
                 continue
@@ -120,7 +120,10 @@ class MinMax:
             fresh = following_cuts(self.surface, latest)
             fresh += known_cuts(self.surface, latest.design, self.trials)
             cuts = fresh if cuts is None else fresh + cuts
-            design, cost, excess = descend(self.surface, cuts, best.design, self.caution)
+            # With the margins of `best`, a step to a less well known place would fail every time.
+            design, cost, excess = descend(
+                self.surface, cuts, best.design, self.caution, latest.design
+            )
             mark = best if leader is None or best.merit < leader.merit else leader
             if mark.violation == 0.0 and cost > mark.cost - effort.tolerance:
                 break

@@ -13,6 +13,7 @@ from omkrig.methods.robust.infill import log_deterioration
 from omkrig.methods.robust.minmax import MinMax
 from omkrig.methods.robust.surface import Sides, Surface
 from omkrig.methods.robust.verdict import share_feasible
+from omkrig.methods.robust.worst import FAIR
 from omkrig.network.goals import Goals, Response
 from omkrig.network.space import Space, Variable
 
@@ -105,3 +106,15 @@ def test_an_optimum_with_many_tied_corners_is_reached(size, seed):
         design = search.optimum(design[None])[0].design
     corners = 0.01 * np.array(list(product([-1.0, 1.0], repeat=size))).T
     assert misfit(design[:, None], corners)[0].max() < 1.001 * misfit(centre, corners)[0].max()
+
+
+def test_the_search_moves_on_to_where_the_margins_are_wider(monkeypatch):
+    # The constraint is known exactly at the start, and to ± 0.05 at the optimum.
+    def predict(self, points):
+        mean = self.mean(points)
+        return mean, np.minimum(points[:, :1], 0.5) * [0.0, 0.1]
+
+    monkeypatch.setattr(Exact, "predict", predict)
+    search = search_on(MinMaxProblem(lambda c, e: [-c[0], c[0] + e[0] - 0.8], 1, (0, 1), 0.1, 0))
+    found = search.polish(np.zeros(1), FAIR, 2)
+    assert found.design == pytest.approx(0.8 - 0.1 - 2 * 0.05, abs=0.025) and found.violation == 0.0
