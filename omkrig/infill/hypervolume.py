@@ -90,7 +90,7 @@ def log_localised_probability(
     targets, std = region.bounds - step, np.maximum(std, 1e-100)
     leads = np.empty(len(mean))
     for rows in region.chunks(len(mean)):
-        least = np.inf
+        least: Array | float = np.inf
         for axis in range(mean.shape[1]):
             least = np.minimum(least, (targets[:, [axis]] - mean[rows, axis]) / std[rows, axis])
         leads[rows] = np.max(least, axis=0)

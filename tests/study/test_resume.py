@@ -36,6 +36,8 @@ def test_ctrl_c_at_run_7_then_resume_then_5_more(drill):
         if len(drill.calls()) == 6:
             signal.raise_signal(signal.SIGINT)
 
+    # A background job ignores SIGINT, and egobox leaves a handler that ends the process.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         replace(drill, fault=interrupt).study(record=True, **sizes, journal="j")
     resumed = drill.study(record=True, journal="j", resume=True, seed=None)

@@ -60,7 +60,7 @@ class HermiteBasis:
         """
         terms = self(normals)
         coefficients = np.linalg.pinv(terms) @ values
-        solved = np.isfinite(values).all(axis=2)
+        solved: Array = np.asarray(np.isfinite(values).all(axis=2))
         for row in np.flatnonzero(~solved.all(axis=1) & (solved.mean(axis=1) >= 0.5)):
             coefficients[row] = np.linalg.pinv(terms[solved[row]]) @ values[row, solved[row]]
         return coefficients
