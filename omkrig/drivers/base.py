@@ -81,6 +81,10 @@ class KrigingDriver(BridgedDriver):
         """The inputs that the study varies."""
         return self._read_design_variables(storage)
 
+    def _lean_start(self) -> int | None:
+        """The fewest initial runs, if the method does best with no more than inputs + 1."""
+        return None
+
     def _expensive(self) -> list[str]:
         """Patterns for the blocks. Without any, the whole model is one."""
         patterns = self._block_option("expensive")
@@ -160,7 +164,13 @@ class KrigingDriver(BridgedDriver):
         if resumed is None:
             warm, started = useful_runs(record, network), any(step.true for step in record.steps)
             state.budget, state.initial = plan_runs(
-                network, options["budget"], options["initial"], self._closes, warm, started
+                network,
+                options["budget"],
+                options["initial"],
+                self._closes,
+                warm,
+                started,
+                self._lean_start(),
             )
         else:
             budget = revise_budget(network, options["budget"], state, self._closes)

@@ -1,5 +1,7 @@
 """EGODriver."""
 
+from dataclasses import replace
+
 from omkrig.drivers.base import KrigingDriver
 from omkrig.errors import SetupError
 from omkrig.methods.adaptive import AdaptiveEGO
@@ -32,8 +34,12 @@ class EGODriver(KrigingDriver):
             "predicted values, or from the front of low mean against high deviation (KGOMISC).",
         )
 
+    def _lean_start(self) -> int:
+        return max(self._batch_size(), 3)
+
     def _method(self, network: Network, settings: Settings) -> Method:
         criterion = self.options["criterion"]
+        settings = replace(settings, lean=self.options["initial"] is None)
         if self.options["batch_strategy"] == "pareto":
             if criterion != "ei":
                 raise SetupError(

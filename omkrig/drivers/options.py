@@ -20,7 +20,8 @@ def declare_search_options(options: Any) -> None:
         "initial",
         (Integral, dict),
         "Size of the initial design. An int, or a dict by block. Default: a third of the "
-        "budget, but from inputs + 1 to twice that, less the runs from `warm_start`.",
+        "budget, but from inputs + 1 to twice that (inputs + 1 for EGODriver), less the runs from "
+        "`warm_start`.",
     )
     _optional(
         options,

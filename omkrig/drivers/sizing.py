@@ -19,12 +19,14 @@ def plan_runs(
     closing: bool,
     warm: Mapping[str, int],
     started: bool = False,
+    lean: int | None = None,
 ) -> tuple[dict[str, int], dict[str, int]]:
     """Budgets and initial sizes by family.
 
     `closing` says whether each block needs a last run at the result. `warm` counts each family's
     runs from earlier data, which take the place of a default initial design. Unless that data has
     `started` the history, two designs remain, from which the responses get their scales.
+    With `lean`, the default initial design is inputs + 1, or that many if it is more.
     """
     families: dict[str, list[Block]] = {}
     for block in network.blocks.values():
@@ -40,6 +42,8 @@ def plan_runs(
         inputs, known = network.freedom(members[0]), warm.get(name, 0)
         budgets[name] = given_budget.get(name, 10 * (inputs + 2))
         default = min(max(budgets[name] // 3, inputs + 1), 2 * (inputs + 1))
+        if lean is not None:
+            default = min(default, max(inputs + 1, lean))
         least = 0 if started or not known else min(2, max(budgets[name] // len(members) - 1, 1))
         default = max(-(-max(default - known, 0) // len(members)), least) * len(members)
         initials[name] = given_initial.get(name, default)

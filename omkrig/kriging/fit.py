@@ -21,8 +21,10 @@ from omkrig.kriging.posterior import (
     DelegatedPosterior,
     FactoredPosterior,
     Posterior,
+    WarpedPosterior,
     trend_terms,
 )
+from omkrig.kriging.warping import Warp
 
 _DEFAULT_KERNELS = (Kernel("squar_exp"), Kernel("matern52"))
 _SAME_POINT = 1e-9
@@ -62,7 +64,9 @@ def fit(
     if search or start is None:
         trend = trend_terms(x - x.mean(axis=0), poly)
         start = likelihood.search(x, y, trend, candidates, start, prior)
-    return _factorise(x, y, replace(candidates[0], name=start.kernel), poly, start)
+    warp, kernel = Warp.of(y, start.bend), replace(candidates[0], name=start.kernel)
+    model = _factorise(x, warp(y), kernel, poly, replace(start, bend=0.0))
+    return WarpedPosterior(model, warp, y, start) if start.bend else model
 
 
 def check_template(template: Any, inputs: int) -> None:

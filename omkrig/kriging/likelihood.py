@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from omkrig.arrays import Array
+from omkrig.kriging import warping
 from omkrig.kriging.kernels import Kernel
 
 _LOG_LENGTH_BOUNDS = (np.log(5e-3), np.log(300.0))
@@ -17,19 +18,27 @@ _LOG_LENGTH_BOUNDS = (np.log(5e-3), np.log(300.0))
 _LARGEST_NUGGET = 1e-3
 _NUGGET_PRICE = 0.15
 
+# A warp must raise the log likelihood by this much, and by this much more per point. A slight win
+# is often a loss near the best run, where the warp bends most.
+_WARP_PRICE, _WARP_PRICE_PER_POINT = 2.0, 0.15
+
 _RESTART_GROWTH = 1.2
 _REFIT_GROWTH = 1.02
 
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """A fitted correlation, and the data sizes at which it was last refined and restarted."""
+    """A fitted correlation, and the data sizes at which it was last refined and restarted.
+
+    `bend` is that of the output's warp, or zero.
+    """
 
     kernel: str
     log_lengths: Sequence[float]
     log_nugget: float
     fitted_at: int = 0
     restarted_at: int = 0
+    bend: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,10 +47,12 @@ class Prior:
 
     Inputs span about one unit. The centre is `length` times the root of the dimension, as the
     distance between random points grows so. `width` is the deviation of the logarithm.
+    `warped` lets the search warp the output.
     """
 
     length: float = 0.5
     width: float = 1.25
+    warped: bool = False
 
     def centre(self, inputs: int) -> float:
         return float(np.log(self.length * np.sqrt(inputs)))
@@ -57,11 +68,11 @@ def smallest_nugget(size: int) -> float:
 
 def negative_log_posterior(
     logs: Array, x: Array, y: Array, trend: Array, kernel: Kernel, prior: Prior = DEFAULT_PRIOR
-) -> tuple[float, Array]:
-    """Value and gradient at logs (d + 1,): the log lengths, then the log nugget.
+) -> tuple[float, Array, int]:
+    """Value, gradient and best column at logs (d + 1,): the log lengths, then the log nugget.
 
-    x is (n, d), y (n,) and trend (n, p). The trend's coefficients are integrated out and the
-    process variance is at its optimum.
+    x is (n, d), trend (n, p), and y (n, k) the output followed by its warps. The trend's
+    coefficients are integrated out, and the process variance and the warp are at their optimum.
     """
     size, freedom = len(y), len(y) - trend.shape[1]
     scaled, nugget = x * np.exp(-logs[:-1]), np.exp(logs[-1])
@@ -69,17 +80,24 @@ def negative_log_posterior(
     correlation.flat[:: size + 1] += nugget
     factor, info = lapack.dpotrf(correlation, lower=True)
     if info:
-        return 1e10, np.zeros_like(logs)
+        return 1e10, np.zeros_like(logs), 0
 
     whitened = lapack.dtrtrs(factor, np.column_stack([trend, y]), lower=True)[0]
-    basis, triangle = np.linalg.qr(whitened)
-    diagonal = np.maximum(np.abs(np.diag(triangle)), 1e-150)
-    value = (
-        freedom * np.log(diagonal[-1]) + np.log(np.diag(factor)).sum() + np.log(diagonal[:-1]).sum()
-    )
+    terms, outputs = whitened[:, : trend.shape[1]], whitened[:, trend.shape[1] :]
+    if terms.shape[1] == 1:
+        volume = np.sqrt(np.vdot(terms, terms))
+        basis = terms / volume
+    else:
+        basis, triangle = np.linalg.qr(terms)
+        volume = np.abs(np.diag(triangle).prod())
+    residuals = outputs - basis @ (basis.T @ outputs)
+    squares = np.maximum(np.einsum("ik,ik->k", residuals, residuals), 1e-300)
+    misfits = 0.5 * freedom * np.log(squares)
+    misfits[1:] += _WARP_PRICE + _WARP_PRICE_PER_POINT * size
+    best = int(misfits.argmin())
+    value = misfits[best] + np.log(factor.diagonal()).sum() + np.log(max(volume, 1e-300))
 
-    # The last column of the basis is the normalised residual, and the others span the trend.
-    basis[:, -1] *= np.sqrt(freedom)
+    basis = np.column_stack([basis, residuals[:, best] * np.sqrt(freedom / squares[best])])
     spread = lapack.dtrtrs(factor, basis, lower=True, trans=1)[0]
     lower = lapack.dpotri(factor, lower=True)[0]
     weights = lower + lower.T
@@ -92,7 +110,8 @@ def negative_log_posterior(
 
     offset = (logs[:-1] - prior.centre(x.shape[1])) / prior.width
     value += 0.5 * offset @ offset + _NUGGET_PRICE * logs[-1]
-    return float(value), np.append(slopes + offset / prior.width, nugget_slope + _NUGGET_PRICE)
+    gradient = np.append(slopes + offset / prior.width, nugget_slope + _NUGGET_PRICE)
+    return float(value), gradient, best
 
 
 def search(
@@ -103,7 +122,7 @@ def search(
     start: Hyperparameters | None,
     prior: Prior = DEFAULT_PRIOR,
 ) -> Hyperparameters:
-    """The most probable kernel, lengths and nugget for x (n, d) and y (n,).
+    """The most probable kernel, lengths, nugget and warp for x (n, d) and y (n,).
 
     One descent from `start` is usually all that one more point needs. Fresh starts, and the other
     kernels, are tried whenever the data have grown by a fifth.
@@ -115,22 +134,28 @@ def search(
     if start is not None and start.fitted_at <= size < _REFIT_GROWTH * start.fitted_at:
         return start
 
-    y = (y - y.mean()) / y.std()
+    bends, y = warping.candidates(y) if prior.warped else (np.zeros(1), (y - y.mean()) / y.std())
     floor = np.log(smallest_nugget(size))
     bounds: Array = np.array([_LOG_LENGTH_BOUNDS] * inputs + [(floor, np.log(_LARGEST_NUGGET))])
 
     def descend(kernel: Kernel, logs: Array) -> tuple[float, Hyperparameters]:
-        found = minimize(
-            negative_log_posterior,
+        tried = []
+
+        def objective(logs: Array) -> tuple[float, Array]:
+            value, gradient, column = negative_log_posterior(logs, x, y, trend, kernel, prior)
+            tried.append((value, logs.tolist(), float(bends[column])))
+            return value, gradient
+
+        minimize(
+            objective,
             np.clip(logs, bounds[:, 0], bounds[:, 1]),
-            args=(x, y, trend, kernel, prior),
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
             options={"maxfun": 40 + 2 * inputs, "maxls": 6, "gtol": 0.05, "ftol": 1e-4},
         )
-        lengths = tuple(found.x[:-1].tolist())
-        return found.fun, Hyperparameters(kernel.name, lengths, float(found.x[-1]), size, size)
+        value, (*lengths, nugget), bend = min(tried)
+        return value, Hyperparameters(kernel.name, tuple(lengths), nugget, size, size, bend)
 
     fits = []
     if start is not None:

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from omkrig.arrays import Array
 from omkrig.kriging.kernels import Kernel
 from omkrig.kriging.likelihood import Hyperparameters
+from omkrig.kriging.warping import Warp
 
 Path = Callable[[Array], Array]
 
@@ -127,6 +128,38 @@ class FactoredPosterior(Posterior):
         if self._poly == "constant":
             return np.ones((len(x), 1))
         return trend_terms((x - self.smt.X_offset) / self.smt.X_scale, self._poly)
+
+
+class WarpedPosterior(Posterior):
+    """A model, `inner`, of the warped output. It gives the median, and a linearised deviation."""
+
+    def __init__(
+        self, inner: Posterior, warp: Warp, y: Array, hyperparameters: Hyperparameters | None
+    ) -> None:
+        super().__init__(inner.x, y)
+        self.inner = inner
+        self.warp = warp
+        self.hyperparameters = hyperparameters
+
+    def mean(self, x: Array) -> Array:
+        return self.warp.inverse(self.inner.mean(x))[0]
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        warped, deviation = self.inner.predict(x)
+        median, slope = self.warp.inverse(warped)
+        return median, slope * deviation
+
+    def sample_path(self, rng: np.random.Generator) -> Path:
+        path = self.inner.sample_path(rng)
+        return lambda x: self.warp.inverse(path(x))[0]
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """As the inner model's, with each error as many deviations as it is there."""
+        assert isinstance(self.inner, FactoredPosterior)
+        warped, deviation = self.inner.leave_one_out()
+        median, slope = self.warp.inverse(warped)
+        miss = self.inner.y - warped
+        return median, deviation * np.divide(self.y - median, miss, out=slope, where=miss != 0.0)
 
 
 class DelegatedPosterior(Posterior):

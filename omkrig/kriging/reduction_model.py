@@ -8,7 +8,7 @@ import numpy as np
 from omkrig.arrays import Array
 from omkrig.kriging.fit import fit
 from omkrig.kriging.likelihood import Hyperparameters
-from omkrig.kriging.posterior import ConstantPosterior, Path, Posterior
+from omkrig.kriging.posterior import ConstantPosterior, Path, Posterior, WarpedPosterior
 from omkrig.kriging.reduction import Selection
 
 # Hyperparameters are refined when this share of the model is new, and searched afresh when the
@@ -53,7 +53,7 @@ class ReducedPosterior(Posterior):
 
 def fit_reduced(
     x: Array, y: Array, selection: Selection, template: Any, start: Hyperparameters | None
-) -> ReducedPosterior:
+) -> Posterior:
     """As `fit`, on the selected points of x (n, d) and y (n,).
 
     The model no longer grows, so the searches for hyperparameters are timed by the size of all
@@ -72,8 +72,22 @@ def fit_reduced(
     if found is not None and due:
         restarted_at = total if afresh or start is None else start.restarted_at
         found = replace(found, fitted_at=total, restarted_at=restarted_at)
-    secondary = None
-    if len(removed := selection.secondary):
+    if isinstance(main, WarpedPosterior):
+        reduced = _joined(x, main.warp(y), main.inner, selection.secondary, template, found)
+        return WarpedPosterior(reduced, main.warp, y, found)
+    return _joined(x, y, main, selection.secondary, template, found)
+
+
+def _joined(
+    x: Array,
+    y: Array,
+    main: Posterior,
+    removed: Array,
+    template: Any,
+    found: Hyperparameters | None,
+) -> ReducedPosterior:
+    found, secondary = found and replace(found, bend=0.0), None
+    if len(removed):
         secondary = fit(x[removed], y[removed], template, found, search=False)
     # Equal values give no variance, which must not be taken for certainty.
     if isinstance(secondary, ConstantPosterior):
@@ -84,6 +98,10 @@ def fit_reduced(
 def believe(model: Posterior, x: Array, template: Any) -> Posterior:
     """The model, reduced or not, as if runs at x (m, d) had returned what it predicts."""
     points, values = np.vstack([model.x, x]), np.append(model.y, model.mean(x))
+    if isinstance(model, WarpedPosterior):
+        inner = believe(model.inner, x, template)
+        values = model.warp.inverse(inner.y)[0]
+        return WarpedPosterior(inner, model.warp, values, model.hyperparameters)
     if isinstance(model, ReducedPosterior):
         main = believe(model.main, x, template)
         return ReducedPosterior(points, values, main, model.secondary, model.hyperparameters)

@@ -6,6 +6,7 @@ import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill.search import maximise
+from omkrig.kriging.likelihood import Prior
 from omkrig.methods.ego import EGO
 from omkrig.methods.evidence import INFILL, Evidence
 from omkrig.methods.scores import log_feasibility, log_feasible_improvement
@@ -26,6 +27,8 @@ class AdaptiveEGO(EGO):
     The weight follows the prediction errors if `criterion` is "adaptive", and the budget if it is
     "decay".
     """
+
+    prior = Prior()  # errors can only be compared if the output is never warped
 
     def candidates(
         self,

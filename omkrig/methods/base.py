@@ -43,12 +43,16 @@ DEFAULT_MAX_POINTS = 1000
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that every method obeys. `initial` is the initial design's size by family."""
+    """The options that every method obeys. `initial` is the initial design's size by family.
+
+    If that is `lean`, it may be doubled to make up for failed runs.
+    """
 
     initial: Mapping[str, int]
     surrogate: Any = None
     max_points: int | None = None
     reduction: str = "aggregate"
+    lean: bool = False
 
     @property
     def cap(self) -> int:

@@ -1,71 +1,153 @@
 """Constrained efficient global optimisation of a model that is one block."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill import criteria
 from omkrig.infill.box import clearance
 from omkrig.infill.search import Score, maximise
+from omkrig.kriging.likelihood import Prior
+from omkrig.methods import basins
 from omkrig.methods.base import BUDGET_SPENT, SAME_DESIGN, Method, Settings
-from omkrig.methods.evidence import Evidence, Proposal, Stop
-from omkrig.methods.optimum import global_optimum, local_optimum
+from omkrig.methods.evidence import INITIAL, Evidence, Proposal, Stop
+from omkrig.methods.local_steps import Neighbourhood
+from omkrig.methods.optimum import global_optimum
 from omkrig.methods.scores import log_feasibility, log_feasible_improvement
+from omkrig.methods.view import View, warped_view
 from omkrig.network.goals import Goals
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
-_LOCAL_EVERY = 3
-_WORTHWHILE_GAIN = 1e-7
-_CAUTION = 2.0
+_DESCEND, _SEARCH, _PROBE = _MOVES = range(3)
+# In scales of the objective: the gain for which a move is made again, and the margin by which the
+# criterion must aim below a best run that has stalled.
+_REPEAT_GAIN, _STALLED_MARGIN = 1e-3, 1e-2
+# Once the best run has stalled, it keeps the local moves of one cycle in this many.
+_HOME_EVERY = 3
 _PI_TARGET = 0.01
 
 
 class EGO(Method):
-    """Each run goes where the criterion is largest, except for regular local steps.
+    """Three moves take turns: a descent, the criterion's global maximum, and a local probe.
 
-    A local step goes to the minimum of the kriging mean near the best run. It gives the last
-    digits, and meets active constraints, in far fewer runs than expected improvement takes.
+    The two local moves give the last digits, and meet active constraints, in far fewer runs than
+    the criterion takes. Once they stall, most of them go to another basin.
     """
 
+    prior = Prior(length=0.7, warped=True)
+
     def __init__(self, network: Network, settings: Settings, criterion: str = "ei") -> None:
+        if settings.surrogate is None and not network.active[0].target_fields:
+            settings = replace(settings, surrogate=self.prior)
         super().__init__(network, settings)
         self.criterion = criterion
+
+    def propose(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
+        """A lean initial design that leaves fewer than two good runs is extended."""
+        tried, inputs = len(self.proposals(evidence)), self.box.dimension
+        failed = sum(step.failure is not None for step in evidence.steps)
+        room = sum(self.settings.initial.values()) <= tried < min(2 * inputs + 2, self.box.count)
+        if (
+            self.settings.lean
+            and failed
+            and tried - failed < 2
+            and room
+            and self.affordable(evidence)
+        ):
+            point = self.first_fresh(np.empty((0, inputs)), evidence, rng)
+            return self.run_everything(point, INITIAL)
+        return super().propose(evidence, rng)
 
     def infill(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
         left = self.affordable(evidence)
         if left < 1:
             return BUDGET_SPENT
-        goals, anchors = self.goals(evidence), self.leaders(evidence, 3)
-        predictor = self.allow_for_pending(self.train(evidence), evidence)
-        incumbent = self.incumbent(predictor, goals, evidence)
-
-        equalities = len(goals.equalities) > 0
-        if equalities:
+        view, anchors = self.view(evidence), self.leaders(evidence, 3)
+        goals, mark = view.goals, view.incumbent
+        if len(goals.equalities):
             # Runs almost never meet an equality by chance, so the surrogate sets the mark.
-            optimum = global_optimum(predictor, goals, anchors, rng)
+            optimum = global_optimum(view.predictor, goals, anchors, rng)
             anchors = np.vstack([optimum.point, anchors])
-        turn = len(self.proposals(evidence))
-        if len(anchors) and (turn % _LOCAL_EVERY == 0 or left <= 1 + equalities):
-            local = local_optimum(predictor, goals, anchors[0], _CAUTION)
-            least = _WORTHWHILE_GAIN * goals.scale[goals.objectives[0]]
-            gains = incumbent is None or local.cost < incumbent - least
-            fresh = clearance(local.point[None], self.visited(evidence))[0] > SAME_DESIGN
-            if local.feasible and gains and fresh:
-                return self.run_everything(local.point)
-        if equalities and optimum.feasible:
-            incumbent = optimum.cost
+            mark = optimum.cost if optimum.feasible else mark
 
-        candidates = self.candidates(predictor, goals, incumbent, anchors, evidence, rng)
+        moves, stalled = evidence.memory.get("moves", 0), basins.stalled(view, self.box.dimension)
+        if moves and view.gain(1) > _REPEAT_GAIN * view.scale and not evidence.pending:
+            moves -= 1
+        if left <= 1 + (len(goals.equalities) > 0):
+            moves = _DESCEND
+        while True:
+            (cycle, move), moves = divmod(moves, len(_MOVES)), moves + 1
+            evidence.memory["moves"] = moves
+            if move == _SEARCH:
+                break
+            away = stalled and cycle % _HOME_EVERY > 0
+            for point in self._local(view, evidence, anchors[:1], move, away, rng)[:1]:
+                return self.run_everything(point)
+
+        if stalled and mark is not None:
+            mark -= _STALLED_MARGIN * view.scale
+        candidates = self.candidates(view.predictor, goals, mark, anchors, view.evidence, rng)
         return self.run_everything(self.first_fresh(candidates, evidence, rng))
 
-    def incumbent(self, predictor: Predictor, goals: Goals, evidence: Evidence) -> float | None:
-        """The least feasible cost, counting runs in flight at their predicted values."""
-        values = [step.responses for step in evidence.steps if step.true]
-        if evidence.pending:
-            values += list(predictor.mean(self.points(evidence.pending)))
-        table = np.array(values).reshape(-1, len(goals.sign))
-        costs = goals.costs(table)[goals.violation(table) == 0.0, 0]
-        return float(costs.min()) if len(costs) else None
+    def view(self, evidence: Evidence, training: Evidence | None = None) -> View:
+        """The models, of all the runs or those of `training`, with the runs in flight believed."""
+        view = warped_view(self.train(training or evidence), evidence)
+        return replace(view, predictor=self.allow_for_pending(view.predictor, evidence))
+
+    def _local(
+        self,
+        view: View,
+        evidence: Evidence,
+        home: Array,
+        move: int,
+        away: bool,
+        rng: np.random.Generator,
+    ) -> Array:
+        """New points (m, d), best first, near home (≤ 1, d) or else in another basin."""
+        points = self.points([step.proposal for step in evidence.steps])
+        leader, usable = None, np.ones(len(points), dtype=bool)
+        if away and (basin := basins.open_basin(view, points)):
+            leader, usable = basin
+        elif not len(home):
+            return home
+        centre = home[0] if leader is None else self.box.snap(points[leader])
+
+        # Enough for a quadratic, and then some. Far runs would set the warp, lengths and nugget.
+        inputs = self.box.dimension
+        size = min(3 * (inputs + 1) * (inputs + 2) // 4 + 2 * inputs + 5, self.settings.cap)
+        usable &= np.array([step.true for step in evidence.steps])
+        crowded = usable.sum() > 1.2 * size
+        if crowded or (leader is not None and usable.sum() > inputs + 1):
+            gaps = np.linalg.norm(points - centre, axis=1)
+            nearest = np.flatnonzero(usable)[np.argsort(gaps[usable], kind="stable")[:size]]
+            view = self.view(evidence, self._only(evidence, nearest, away=leader is not None))
+
+        mark = view.incumbent if leader is None else float(view.costs[leader])
+        visited = self.visited(evidence)
+        near = Neighbourhood(view, centre, mark, visited)
+        if move == _PROBE:
+            found = near.probe(rng)
+        elif leader is not None:
+            found = near.descend(inputs + 2)
+        else:
+            found = near.descend(size // 2 if crowded else None)
+        return found[clearance(found, visited) > SAME_DESIGN]
+
+    @staticmethod
+    def _only(evidence: Evidence, steps: Array, away: bool) -> Evidence:
+        """Evidence for a model of these steps' runs, which has hyperparameters of its own."""
+        kept = [run for index in steps for run in evidence.steps[index].runs.values()]
+        runs = [evidence.runs[run] for run in kept]
+        runs += [run for run in evidence.runs if run.failure is not None]
+        memory = evidence.memory.setdefault("other basin" if away else "best basin", {"fits": 0})
+        memory["fits"] += 1
+        # Its size does not grow, and so cannot time the searches for them.
+        restarted_at = len(kept) if memory["fits"] % 4 else 0
+        for known in memory.get("hyperparameters", {}).values():
+            known[:] = [h and replace(h, fitted_at=0, restarted_at=restarted_at) for h in known]
+        return replace(evidence, runs=runs, memory=memory)
 
     def candidates(
         self,

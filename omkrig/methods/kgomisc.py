@@ -9,6 +9,7 @@ from omkrig.infill.front import Judge, evolve_front
 from omkrig.methods.base import BUDGET_SPENT, SAME_DESIGN, Settings
 from omkrig.methods.ego import EGO
 from omkrig.methods.evidence import Evidence, Proposal, Stop
+from omkrig.methods.local_steps import CAUTION, WORTHWHILE_GAIN
 from omkrig.methods.optimum import global_optimum
 from omkrig.methods.scores import log_feasibility
 from omkrig.network.goals import Goals
@@ -17,8 +18,6 @@ from omkrig.network.predictor import Predictor
 
 _SHORTEST_CYCLE = 4
 _WIDEST_BOUND = 3.0
-_CAUTION = 2.0
-_WORTHWHILE_GAIN = 1e-7
 _LEAST_LOG_CHANCE = np.log(0.1)
 # A point of the front is dropped within this share of the box's diagonal from any run.
 _SCREEN = 1e-3
@@ -39,17 +38,18 @@ class KGOMISC(EGO):
         left = self.affordable(evidence)
         if left < 1:
             return BUDGET_SPENT
-        goals, anchors = self.goals(evidence), self.leaders(evidence, 3)
-        predictor = self.allow_for_pending(self.train(evidence), evidence)
-        incumbent = self.incumbent(predictor, goals, evidence)
-        visited = self.visited(evidence)
+        view, anchors, visited = (
+            self.view(evidence),
+            self.leaders(evidence, 3),
+            self.visited(evidence),
+        )
+        predictor, goals, incumbent = view.predictor, view.goals, view.incumbent
 
         # The lowest mean ends each batch, so that it is chosen with all of the last batch known.
         place = (-len(self.proposals(evidence)) - 1) % self.cycle
         if place == 0 or left <= 1 + (len(goals.equalities) > 0):
-            lowest = global_optimum(predictor, goals, anchors, rng, _CAUTION)
-            least = _WORTHWHILE_GAIN * goals.scale[goals.objectives[0]]
-            gains = incumbent is None or lowest.cost < incumbent - least
+            lowest = global_optimum(predictor, goals, anchors, rng, CAUTION)
+            gains = incumbent is None or lowest.cost < incumbent - WORTHWHILE_GAIN * view.scale
             fresh = clearance(lowest.point[None], visited)[0] > SAME_DESIGN
             if lowest.feasible and gains and fresh:
                 return self.run_everything(lowest.point)
@@ -61,7 +61,7 @@ class KGOMISC(EGO):
                 return self.run_everything(points[apart][chosen])
 
         # Nothing is feasible yet, or the screening has left nothing.
-        candidates = self.candidates(predictor, goals, incumbent, anchors, evidence, rng)
+        candidates = self.candidates(predictor, goals, incumbent, anchors, view.evidence, rng)
         return self.run_everything(self.first_fresh(candidates, evidence, rng))
 
 

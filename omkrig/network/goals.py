@@ -1,7 +1,7 @@
 """Objectives and constraints, and how designs are ranked by them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,6 +77,15 @@ class Goals:
             for column, gap in enumerate(gaps.T):
                 if 0.0 < gap.max() < np.inf:
                     goals.scale[column] = np.median(gap[gap > 0.0])
+        return goals
+
+    def mapped(self, rising: Callable[[Array], Array]) -> "Goals":
+        """The same goals for values (..., R) that have each passed through a rising function."""
+        goals = copy.copy(self)
+        goals.lower, goals.upper = rising(self.lower), rising(self.upper)
+        bound = np.nan_to_num(np.where(np.isinf(self.upper), self.lower, self.upper), neginf=0.0)
+        outside = bound + np.where(np.isinf(self.upper), -1.0, 1.0) * self.tolerance
+        goals._given_tolerance = np.abs(rising(outside) - rising(bound))
         return goals
 
     def costs(self, values: Array) -> Array:

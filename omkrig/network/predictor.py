@@ -49,18 +49,18 @@ class Predictor:
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """Mean and standard deviation, each (B, R), with the cheap rest linearised."""
-        if self._gains is not None:
+        if self.gains is not None:
             mean, deviations = self._direct(points)
-            return mean, np.sqrt(deviations**2 @ self._gains**2 + self._lost**2)
+            return mean, np.sqrt(deviations**2 @ self.gains**2 + self._lost**2)
         mean, effects = self.effects(points)
         return mean, np.sqrt(np.einsum("bkr,bkr->br", effects, effects))
 
     def effects(self, points: Array) -> tuple[Array, Array]:
         """The mean (B, R), and its first-order change (B, targets, R) per deviation of a target."""
         count = self.target_count
-        if self._gains is not None:
+        if self.gains is not None:
             mean, deviations = self._direct(points)
-            return mean, deviations[:, :, None] * self._gains
+            return mean, deviations[:, :, None] * self.gains
         # The tolerance of a loop would swamp a small step.
         step = 0.1 if self.network.feedback else _LINEARISATION_STEP
         draws = self.draws(points, step * np.eye(count + 1, count, k=-1))
@@ -160,7 +160,7 @@ class Predictor:
         return responses.reshape(len(points), count, -1)
 
     @cached_property
-    def _gains(self) -> Array | None:
+    def gains(self) -> Array | None:
         """∂response/∂target (targets, R), if every response is read straight from a lone block."""
         if len(self.network.downstream) != 1 or self.network.feedback:
             return None

@@ -1,12 +1,14 @@
 """The inputs that a study varies, and their map to the unit box."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.infill.box import Box
+
+_LEAST_REACH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,14 @@ class Space:
         designs = (1.0 - shares) * self.lower + shares * self.upper
         designs = np.minimum(np.maximum(designs, self.lower), self.upper)
         return np.where(self.integer, np.round(designs), designs)
+
+    def around(self, point: Array, radius: float) -> "Space":
+        """The part within a radius of a point (d,) along each axis, and at least one integer."""
+        reach = np.where(self.box.steps > 0, 1.0 / np.maximum(self.box.steps, 1.0), _LEAST_REACH)
+        reach = np.maximum(reach, radius)
+        lower, upper = self.to_designs(np.clip([point - reach, point + reach], 0.0, 1.0))
+        spans = zip(self.variables, self.columns.values(), strict=True)
+        return Space([replace(v, lower=lower[span], upper=upper[span]) for v, span in spans])
 
     def contains(self, design: Array) -> bool:
         """Whether a design lies within the bounds, to the rounding of a unit conversion."""

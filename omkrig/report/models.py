@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from omkrig.arrays import Array
 from omkrig.kriging.fit import fit
 from omkrig.kriging.likelihood import Hyperparameters
-from omkrig.kriging.posterior import FactoredPosterior, Posterior
+from omkrig.kriging.posterior import FactoredPosterior, Posterior, WarpedPosterior
 from omkrig.network.emulator import Emulator, features_of
 from omkrig.network.parts import Block
 from omkrig.report.axes import Axis, feature_axes, target_axes, with_modes
@@ -86,7 +86,7 @@ class OutputModel:
     def accuracy(self) -> Accuracy | None:
         """None for an output that has had one value, or has too few runs to leave one out."""
         model = self.posterior
-        if not isinstance(model, FactoredPosterior) or len(model.x) < LEAST_RUNS:
+        if not isinstance(model, FactoredPosterior | WarpedPosterior) or len(model.x) < LEAST_RUNS:
             return None
         return Accuracy(model.y, *model.leave_one_out())
 

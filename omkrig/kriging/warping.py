@@ -1,0 +1,64 @@
+"""Outputs that span orders of magnitude, made fit for kriging by a shifted logarithm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from omkrig.arrays import Array
+
+_BENDS = 0.5 * 2.5 ** np.arange(20)
+# The logarithm's pole keeps this share of the first gap in the data away from them.
+_LEAST_WIDTH = 0.3
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A rising map that is the identity up to `edge`, and logarithmic beyond it.
+
+    Its slope has halved at `edge + width`. So a positive width compresses high values, a negative
+    one low values, and an infinite one nothing.
+    """
+
+    edge: float = 0.0
+    width: float = np.inf
+
+    @classmethod
+    def of(cls, y: Array, bend: float) -> "Warp":
+        """The warp whose slope falls by a factor of 1 + |bend| across the data y (n,)."""
+        if not bend:
+            return cls()
+        return cls(float(y.min() if bend > 0 else y.max()), float(np.ptp(y) / bend))
+
+    def __call__(self, y: Array) -> Array:
+        if np.isinf(self.width):
+            return y
+        beyond = (y - self.edge) / self.width
+        bent = self.edge + self.width * np.log1p(np.maximum(beyond, 0.0))
+        return np.where(beyond > 0.0, bent, y)
+
+    def inverse(self, warped: Array) -> tuple[Array, Array]:
+        """The values, and their slopes by the warped ones."""
+        if np.isinf(self.width):
+            return warped, np.ones_like(warped)
+        beyond = (warped - self.edge) / self.width
+        rise = np.expm1(np.clip(beyond, 0.0, 100.0))
+        return np.where(beyond > 0.0, self.edge + self.width * rise, warped), rise + 1.0
+
+
+def candidates(y: Array) -> tuple[Array, Array]:
+    """Bends (k,), of which the first is none, and y (n,) warped by each, as columns (n, k).
+
+    Each column is scaled so that the geometric mean of its slopes is one. So their likelihoods
+    can be compared as they are.
+    """
+    y = (y - y.min()) / np.ptp(y)
+    bends, columns = [np.zeros(1)], [y[:, None]]
+    for side, gaps in ((1.0, y), (-1.0, 1.0 - y)):
+        first = gaps[gaps > 0.0].min()
+        usable = _BENDS[_BENDS * first * _LEAST_WIDTH <= 1.0]
+        # The likelihood would grow without limit by the slope at the edge itself.
+        slopes = -np.log1p(np.maximum(gaps, first)[:, None] * usable).mean(axis=0)
+        bends.append(side * usable)
+        columns.append(side * np.log1p(gaps[:, None] * usable) / (usable * np.exp(slopes)))
+    warped = np.hstack(columns)
+    return np.concatenate(bends), warped - warped.mean(axis=0)
