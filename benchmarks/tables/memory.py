@@ -4,8 +4,10 @@ import resource
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -96,7 +98,17 @@ class Stopwatch(EGO):
         return super().result(evidence) if self.clock else Result(0, True)
 
 
-def cost(size: int, reduction: str, seed: int) -> tuple[float, float, float, float]:
+def _constrained(constraints: int) -> BlackBox:
+    """Styblinski-Tang in 8-D, inside this many gently curved walls."""
+    normals = np.random.default_rng(0).standard_normal((constraints, 8))
+
+    def function(x: Array) -> list[float]:
+        return [*styblinski_tang(x), *(normals @ np.sin(x / 5) - 3.0)]
+
+    return replace(_tang(8), function=function, constraints=constraints)
+
+
+def cost(size: int, constraints: int, options: dict[str, Any], seed: int) -> tuple[float, ...]:
     """For the iterations that end at `size` points: seconds for the first and for a typical one,
     and in MB the peak of what they allocate and of the whole process."""
     watches = []
@@ -107,26 +119,29 @@ def cost(size: int, reduction: str, seed: int) -> tuple[float, float, float, flo
             return watches[0]
 
     with threadpool_limits(1):
-        solve(_tang(8).problem(), Driver(budget=size, max_points=CAP, reduction=reduction), seed)
+        solve(_constrained(constraints).problem(), Driver(budget=size, **options), seed)
     seconds = np.diff(watches[0].clock)
     process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3  # Linux counts in kB
     allocated = tracemalloc.get_traced_memory()[1] / 1e6
     return seconds[0], seconds[1 : TIMED + 1].mean(), allocated, process
 
 
-def cost_alone(size: int, reduction: str, seed: int) -> tuple[float, float, float, float]:
+def cost_alone(*arguments: Any) -> tuple[float, ...]:
     """`cost` in a process of its own, whose peak owes nothing to other rows."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(cost, size, reduction, seed).result()
+        return pool.submit(cost, *arguments).result()
 
 
 def main(plan: Plan) -> None:
-    print_header("Points", "Model", "First fit, s", "Iteration, s", "Allocated, MB", "Process, MB")
-    for size, reduction in ((CAP, "aggregate"), (5000, "aggregate"), (5000, "dual")):
-        model = reduction if size > CAP else "full"
-        if plan.wants(f"cost {model}"):
-            figures = np.mean(plan.over_seeds(partial(cost_alone, size, reduction), 1), axis=0)
-            print_row(size, model, *(f"{figure:.3g}" for figure in figures))
+    columns = "First fit, s", "Iteration, s", "Allocated, MB", "Process, MB"
+    print_header("Points", "Constraints", "Model", *columns)
+    rows = [(CAP, 0, "full"), (5000, 0, "aggregate"), (5000, 0, "dual")]
+    rows += [(size, constraints, "full") for size in (100, 1000) for constraints in (2, 50)]
+    for size, constraints, model in rows:
+        options = {} if model == "full" else {"max_points": CAP, "reduction": model}
+        if plan.wants(f"cost {size} points {constraints} constraints {model}"):
+            figures = plan.over_seeds(partial(cost_alone, size, constraints, options), 1)
+            print_row(size, constraints, model, *(f"{f:.3g}" for f in np.mean(figures, axis=0)))
     print()
     models = ("full", "aggregate", "dual", "nearest")
     print_header("Problem", "Runs", "Cap", "Tolerance", *(f"{m}: gap, hits" for m in models))

@@ -24,6 +24,8 @@ _WARP_PRICE, _WARP_PRICE_PER_POINT = 2.0, 0.15
 
 _RESTART_GROWTH = 1.2
 _REFIT_GROWTH = 1.02
+# With over twice this many points, fresh starts are tried on this many only.
+_SCOUTS = 250
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,9 @@ def search(
     if start is not None and start.fitted_at <= size < _REFIT_GROWTH * start.fitted_at:
         return start
 
-    bends, y = warping.candidates(y) if prior.warped else (np.zeros(1), (y - y.mean()) / y.std())
+    bends, outputs = (
+        warping.candidates(y) if prior.warped else (np.zeros(1), (y - y.mean()) / y.std())
+    )
     floor = np.log(smallest_nugget(size))
     bounds: Array = np.array([_LOG_LENGTH_BOUNDS] * inputs + [(floor, np.log(_LARGEST_NUGGET))])
 
@@ -142,7 +146,7 @@ def search(
         tried = []
 
         def objective(logs: Array) -> tuple[float, Array]:
-            value, gradient, column = negative_log_posterior(logs, x, y, trend, kernel, prior)
+            value, gradient, column = negative_log_posterior(logs, x, outputs, trend, kernel, prior)
             tried.append((value, logs.tolist(), float(bends[column])))
             return value, gradient
 
@@ -162,6 +166,10 @@ def search(
         fits.append(descend(by_name[start.kernel], np.append(start.log_lengths, start.log_nugget)))
         if size < _RESTART_GROWTH * start.restarted_at:
             return replace(fits[0][1], restarted_at=start.restarted_at)
+    if size > 2 * _SCOUTS and np.ptp(y[rows := np.linspace(0, size - 1, _SCOUTS).astype(int)]):
+        scout = search(x[rows], y[rows], trend[rows], kernels, None, prior)
+        fits.append(descend(by_name[scout.kernel], np.append(scout.log_lengths, scout.log_nugget)))
+        return min(fits, key=lambda fit: fit[0])[1]
     centre = np.full(inputs, prior.centre(inputs))
     fits.append(descend(kernels[0], np.append(centre - 1.2, floor)))
     fits.append(descend(kernels[0], np.append(centre, np.log(1e-5))))
