@@ -15,7 +15,7 @@ from cases.physics import ring_filter
 SIZING_BUDGET = 25
 RING_OPTIMUM = 0.186495  # from `python -m benchmarks.problems.combined`
 # Budgets in mode solves. A run of the whole model makes three.
-RING_BUDGETS = {"blocks": (21, 30), "whole model": (60, 180, 540)}
+RING_BUDGETS = {"blocks": (21, 30), "whole model": (60, 300)}
 SHARES = (0.9, 0.95)
 SELLAR_INITIAL, SELLAR_BUDGET = 6, 45
 

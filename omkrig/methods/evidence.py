@@ -34,17 +34,14 @@ class Proposal:
     """One iteration: run `blocks` for a design (entries,), given in declared units.
 
     `assumed` gives, by name, the targets of blocks that are not run and the unknowns of loops.
+    With `in_turn`, each block of a loop with fields reads what those before it returned.
     """
 
     design: Array
     blocks: Sequence[str]
     kind: str = INFILL
     assumed: Mapping[str, Array] = field(default_factory=dict)
-
-    @property
-    def in_turn(self) -> bool:
-        """Whether blocks that exchange fields run one after another, for want of a prediction."""
-        return self.kind == INITIAL
+    in_turn: bool = False
 
 
 @dataclass(frozen=True)

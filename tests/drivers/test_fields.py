@@ -1,5 +1,7 @@
 """Models that exchange or return large arrays, against optima worked out without omkrig."""
 
+from unittest.mock import patch
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -7,6 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import Counted, problem_of, run
 
 import omkrig
+from omkrig.methods.egmdo.coupled import CoupledMethod
 from omkrig.study.codec import from_json, to_json
 from omkrig.study.journal import read_journal
 
@@ -123,6 +126,16 @@ def test_failed_sweeps_feed_nothing_on_even_in_batches():
     assert any(row.failure for row in problem.driver.outcome.history)
     assert np.isfinite(problem.model.beam.calls).all()
     assert problem["x"][0] == pytest.approx(coupled_optimum(100).x, abs=1e-2)
+
+
+def test_a_spare_block_at_a_result_from_the_first_sweeps_costs_the_others_no_run():
+    problem = coupled(100)
+    problem.model.add_subsystem("plot", Counted(np.mean, {"a": np.zeros(100)}, {"mean": 0.0}))
+    problem.model.connect("sag", "plot.a")
+    driver = egmdo(expensive=["flow", "beam", "plot"], budget=2, initial=1)
+    with patch.object(CoupledMethod, "close", return_value=None):
+        run(problem, driver)
+    assert driver.outcome.runs == {"flow": 1, "beam": 1, "plot": 1}
 
 
 def test_a_balance_inside_a_loop_of_fields():

@@ -50,7 +50,7 @@ class SweepingMethod(Method):
             evidence.memory["coupling shares"] = rng.permutation(shares)
         index = sum(other.kind == INITIAL for other in self.proposals(evidence))
         values = self.couplings.first_values(evidence, evidence.memory["coupling shares"][index])
-        return replace(proposal, assumed={**proposal.assumed, **self.couplings.by_loop(values)})
+        return self._swept_from(proposal, values)
 
     def train(self, evidence: Evidence) -> Predictor:
         predictor = super().train(evidence)
@@ -64,7 +64,11 @@ class SweepingMethod(Method):
             return None
         proposal = self.run_everything(self.box.snap(rng.random(self.box.dimension)), INFILL)
         values = self.couplings.first_values(evidence, rng.random(self.couplings.plain_count))
-        return replace(proposal, assumed=self.couplings.by_loop(values))
+        return self._swept_from(proposal, values)
+
+    def _swept_from(self, proposal: Proposal, unknowns: Array) -> Proposal:
+        assumed = {**proposal.assumed, **self.couplings.by_loop(unknowns)}
+        return replace(proposal, assumed=assumed, in_turn=self.network.exchanges_fields)
 
     def residual(self, evidence: Evidence, index: int) -> float:
         """The largest mismatch of a step's couplings. Infinite unless it rests on true runs."""
