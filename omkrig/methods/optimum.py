@@ -113,6 +113,8 @@ def _doubt(predictor: Predictor, points: Array) -> Array:
 
 def _margin(predictor: Predictor, goals: Goals, points: Array, caution: float) -> Array:
     margin = np.zeros((len(points), len(goals.sign)))
+    # The cheapest point within an equality's tolerance is on its edge, and any error tips it over.
+    margin[:, goals.equalities] = 0.5 * goals.tolerance[goals.equalities]
     if caution and len(goals.inequalities):
         margin[:, goals.inequalities] = (
             caution * predictor.predict(points)[1][:, goals.inequalities]
