@@ -76,7 +76,18 @@ class OutputModel:
 
     @cached_property
     def posterior(self) -> Posterior:
-        known = self.hyperparameters
+        """A warp serves the search among the best values, and may blur all others.
+
+        So it is kept only if it also predicts the runs better than a plain model.
+        """
+        model = self._fitted(self.hyperparameters)
+        if isinstance(model, WarpedPosterior) and len(model.x) >= LEAST_RUNS:
+            plain = self._fitted(None)
+            if isinstance(plain, FactoredPosterior) and _tested(plain).error < _tested(model).error:
+                return plain
+        return model
+
+    def _fitted(self, known: Hyperparameters | None) -> Posterior:
         if known is None and len(self.x) > _SEARCH_RUNS:
             rows = _spaced(len(self.x), _SEARCH_RUNS)
             known = fit(self.x[rows], self.y[rows]).hyperparameters
@@ -88,7 +99,7 @@ class OutputModel:
         model = self.posterior
         if not isinstance(model, FactoredPosterior | WarpedPosterior) or len(model.x) < LEAST_RUNS:
             return None
-        return Accuracy(model.y, *model.leave_one_out())
+        return _tested(model)
 
     @cached_property
     def importance(self) -> Array:
@@ -157,6 +168,10 @@ def block_models(record: Record, block: Block) -> list[OutputModel]:
         )
         for k, (axis, h) in enumerate(zip(outputs, known + [None] * len(outputs), strict=False))
     ]
+
+
+def _tested(model: FactoredPosterior | WarpedPosterior) -> Accuracy:
+    return Accuracy(model.y, *model.leave_one_out())
 
 
 def _selection(x: Array, centre: Array) -> Array:
