@@ -71,6 +71,7 @@ def sellar_study(expensive: list[str], seed: int) -> list[tuple[float, float]]:
 
 
 def main(plan: Plan) -> None:
+    columns: tuple[str, ...]
     if plan.wants("sizing"):
         fuel, lift, residual, success = np.array(plan.over_seeds(sizing_study, 10)).T
         columns = "Median excess", "Largest", "Worst lift over its limit", "Largest residual"
@@ -87,8 +88,8 @@ def main(plan: Plan) -> None:
             for solves in budgets if plan.wants(f"ring {reading}") else ():
                 excess, made = np.array(plan.over_seeds(partial(ring_study, reading, solves), 5)).T
                 hits = f"{(excess <= 0.01).sum()}/{len(excess)}"
-                shares = (f"{f(excess):.2%}" for f in (np.median, np.min, np.max))
-                print_row(reading, solves, median(made), hits, *shares)
+                cells = (f"{f(excess):.2%}" for f in (np.median, np.min, np.max))
+                print_row(reading, solves, median(made), hits, *cells)
     if plan.wants("Sellar"):
         print()
         columns = "Reached", "Median iterations", "Median runs of each discipline"

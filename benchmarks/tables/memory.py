@@ -16,6 +16,7 @@ import omkrig
 from benchmarks.harness import Plan, first, print_header, print_row, solve
 from benchmarks.problems.black_box import PROBLEMS, BlackBox
 from benchmarks.problems.multipoint import rosenbrock
+from benchmarks.problems.peers import styblinski_tang
 from omkrig.arrays import Array
 from omkrig.kriging.reduction import Selection, nearest
 from omkrig.methods.base import Method, Settings
@@ -26,10 +27,6 @@ from omkrig.network.network import Network
 CAP = 500
 TIMED = 24
 TRACED = 3
-
-
-def styblinski_tang(x: Array) -> list[float]:
-    return [0.5 * np.sum(x**4 - 16 * x**2 + 5 * x)]
 
 
 def _tang(inputs: int) -> BlackBox:

@@ -82,7 +82,7 @@ class RobustEGODriver(KrigingDriver):
         )
         self.options.declare(
             "settle",
-            default=3e-5,
+            default=1e-5,
             types=Real,
             lower=0.0,
             desc="Stop once the worst case and its expected gain stay within this share of the "

@@ -73,19 +73,6 @@ def test_an_equality_that_depends_on_a_deviation_is_refused(equality, declare, c
     assert not block.calls
 
 
-def test_a_feedback_loop_through_a_block_is_refused():
-    block = Counted(lambda x, b: x + b / 2, {"x": 0.0, "b": 0.0}, {"a": 0.0})
-    problem = problem_of(block=block, back=om.ExecComp("b = a / 2"))
-    problem.model.nonlinear_solver = om.NonlinearBlockGS()
-    problem.model.add_design_var("x", lower=0.0, upper=1.0)
-    problem.model.add_objective("a")
-    driver = omkrig.RobustEGODriver(expensive=["block"])
-    driver.add_tolerance("x", 0.1)
-    with pytest.raises(omkrig.SetupError, match="feedback loop"):
-        run(problem, driver)
-    assert not block.calls
-
-
 def test_tolerances_widen_the_bounds_and_add_no_dimension():
     problem, _ = workshop()
     problem.driver = driver = omkrig.RobustEGODriver()

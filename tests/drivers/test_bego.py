@@ -150,7 +150,9 @@ def test_refusals(options, message):
 
 
 def test_too_many_kriged_outputs_are_refused():
-    block = Counted(lambda x: x, {"x": 0.0}, {"y": np.zeros(600)})
-    problem = problem_of(c=block, rest=om.ExecComp("f = sum(y)", y=np.zeros(600)))
-    with pytest.raises(omkrig.SetupError, match="600 outputs of 'c'.*500"):
+    outputs = {f"y{k}": np.zeros(6) for k in range(100)}
+    block = Counted(lambda x: x, {"x": 0.0}, outputs)
+    rest = om.ExecComp(f"f = sum({' + '.join(outputs)})", **outputs)
+    problem = problem_of(c=block, rest=rest)
+    with pytest.raises(omkrig.SetupError, match="600 separate outputs of 'c'.*500"):
         run(finish(problem, x=(0, 1)), omkrig.BEGODriver(expensive="c"))

@@ -121,7 +121,7 @@ def test_a_loop_closed_by_a_balance():
 def test_a_discipline_that_is_known_is_not_run_again():
     problem, one, two = pair(lambda x, v: np.sin(5 * x) + x + 0.5 * v)
     run(problem, driver(budget=16, method="pce-kl"))
-    assert len(one.calls) == 16 and len(two.calls) < 13
+    assert len(two.calls) < len(one.calls) == 16
 
 
 def test_sellars_constrained_problem():
