@@ -13,12 +13,12 @@ _LEAST_GAIN = 3e-3
 _LEAST_PROGRESS = 0.1
 
 
-def stalled(view: View, inputs: int) -> bool:
-    """Whether the best cost has all but stopped falling."""
+def stalled(view: View, inputs: int, in_flight: int) -> bool:
+    """Whether the best cost has all but stopped falling. In a batch, that takes longer to show."""
     gaps = view.costs[np.isfinite(view.costs)] - view.costs.min()
     # Where values span orders of magnitude, the initial design's scale dwarfs all later gains.
     scale = min(view.scale, np.median(gaps)) if len(gaps) else view.scale
-    return view.gain(_patience(inputs)) <= _LEAST_GAIN * scale
+    return view.gain(_patience(inputs) + in_flight) <= _LEAST_GAIN * scale
 
 
 def open_basin(view: View, points: Array) -> tuple[int, Array] | None:

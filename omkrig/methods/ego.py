@@ -72,9 +72,8 @@ class EGO(Method):
             anchors = np.vstack([optimum.point, anchors])
             mark = optimum.cost if optimum.feasible else mark
 
-        moves, stalled = evidence.memory.get("moves", 0), basins.stalled(view, self.box.dimension)
-        if moves and view.gain(1) > _REPEAT_GAIN * view.scale and not evidence.pending:
-            moves -= 1
+        stalled = basins.stalled(view, self.box.dimension, len(evidence.pending))
+        moves = self._next_move(view, stalled)
         if left <= 1 + (len(goals.equalities) > 0):
             moves = _DESCEND
         while True:
@@ -90,6 +89,17 @@ class EGO(Method):
             mark -= _STALLED_MARGIN * view.scale
         candidates = self.candidates(view.predictor, goals, mark, anchors, view.evidence, rng)
         return self.run_everything(self.first_fresh(candidates, evidence, rng))
+
+    @staticmethod
+    def _next_move(view: View, stalled: bool) -> int:
+        """A move that gains is made again. In a batch, gains put off the global search instead."""
+        moves, in_flight = view.evidence.memory.get("moves", 0), len(view.evidence.pending)
+        if not view.gain(max(in_flight, 1)) > _REPEAT_GAIN * view.scale:
+            return moves
+        if not in_flight:
+            return max(moves - 1, 0)
+        explored = len(view.evidence.steps) > 2 * in_flight
+        return moves + (explored and not stalled and moves % len(_MOVES) == _SEARCH)
 
     def view(self, evidence: Evidence, training: Evidence | None = None) -> View:
         """The models, of all the runs or those of `training`, with the runs in flight believed."""
