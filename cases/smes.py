@@ -21,6 +21,10 @@ BOUNDS = {
     8: dict(zip(NAMES, smes.BOUNDS_8, strict=True)),
 }
 STRAY_NORM = {3: smes.STRAY_NORM_3, 8: smes.STRAY_NORM_8}
+BLOCKS: dict[int, dict[str, Any]] = {
+    3: {"expensive": ["field"]},
+    8: {"expensive": ["coil1", "coil2", "store"], "shared": [["coil1", "coil2"]]},
+}
 
 
 class Field(om.ExplicitComponent):
@@ -38,6 +42,58 @@ class Field(om.ExplicitComponent):
         outputs["stray_field"] = solution.stray_field
         outputs["energy"] = solution.energy
         outputs["peak_field"] = solution.peak_field
+
+
+class FarField(om.ExplicitComponent):
+    """One coil's stray field per unit of J R² h d, to which its magnetic moment is proportional."""
+
+    def setup(self) -> None:
+        for name in ("R", "h", "d"):
+            self.add_input(name, units="m")
+        self.add_output("pattern", shape=(22, 2))
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        radius, height, thickness = (inputs[name][0] for name in ("R", "h", "d"))
+        field = smes.flux_density((smes.Coil(radius, height, thickness, 1.0),), smes.STRAY_POINTS)
+        outputs["pattern"] = field / (radius**2 * height * thickness)
+
+
+class NearField(om.ExplicitComponent):
+    """What depends on both coils together. The energy spans four decades, so it is a logarithm."""
+
+    def setup(self) -> None:
+        for name in NAMES:
+            self.add_input(name, START[name], units=UNITS[name])
+        self.add_output("log_energy")
+        self.add_output("peak_field", shape=2, units="T")
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        solution = smes.simulate(*smes.eight_parameter_coils([inputs[name][0] for name in NAMES]))
+        outputs["log_energy"] = np.log(solution.energy)
+        outputs["peak_field"] = solution.peak_field
+
+
+def add_superposed_field(model: om.Group) -> None:
+    """The same outputs as `Field`, with each coil's stray field solved apart.
+
+    With eight parameters the two stray fields must cancel to one part in a hundred. Kriging cannot
+    follow their sum so closely, but each alone is a smooth function of three inputs.
+    """
+    for k in "12":
+        inputs = [(name, name + k) for name in ("R", "h", "d")]
+        model.add_subsystem(f"coil{k}", FarField(), promotes=[*inputs, ("pattern", f"pattern{k}")])
+    model.add_subsystem("store", NearField(), promotes=["*"])
+    fields = (f"pattern{k} * J{k} * R{k}**2 * h{k} * d{k}" for k in "12")
+    total = om.ExecComp(
+        [f"stray_field = {' + '.join(fields)}", "energy = exp(log_energy)"],
+        stray_field={"shape": (22, 2), "units": "T"},
+        energy={"units": "J"},
+        **{f"pattern{k}": {"shape": (22, 2)} for k in "12"},
+        **{name: {"val": START[name], "units": UNITS[name]} for name in NAMES},
+    )
+    model.add_subsystem("total", total, promotes=["*"])
+    for name in NAMES:
+        model.set_input_defaults(name, START[name], units=UNITS[name])
 
 
 class Merit(om.ExplicitComponent):
@@ -67,7 +123,10 @@ class Merit(om.ExplicitComponent):
 def build(parameters: int = 3, pareto: bool = False) -> om.Problem:
     problem = om.Problem(reports=False)
     model = problem.model
-    model.add_subsystem("field", Field(), promotes=["*"])
+    if parameters == 3:
+        model.add_subsystem("field", Field(), promotes=["*"])
+    else:
+        add_superposed_field(model)
     model.add_subsystem("merit", Merit(stray_norm=STRAY_NORM[parameters]), promotes=["*"])
     geometry = om.ExecComp(
         ["volume = 2 * pi * (R1 * h1 * d1 + R2 * h2 * d2)", "overlap = R1 - R2 + (d1 + d2) / 2"],
@@ -82,9 +141,11 @@ def build(parameters: int = 3, pareto: bool = False) -> om.Problem:
     if pareto:
         model.add_objective("stray_rms", units="mT")
         model.add_objective("volume")
-        model.add_constraint("energy", lower=171.0, upper=189.0, units="MJ")
     else:
         model.add_objective("objective")
+    if pareto or parameters == 8:
+        # Without this, tiny coils that store nothing are a wide local minimum, at an objective of 1.
+        model.add_constraint("energy", lower=171.0, upper=189.0, units="MJ")
     model.add_constraint("quench", upper=0.0)
     if parameters == 8:
         model.add_constraint("overlap", upper=0.0)
@@ -94,7 +155,7 @@ def build(parameters: int = 3, pareto: bool = False) -> om.Problem:
 def make_driver(arguments: argparse.Namespace) -> Any:
     options = {"budget": arguments.budget, "seed": arguments.seed}
     if not arguments.black_box:
-        options["expensive"] = ["field"]
+        options |= BLOCKS[arguments.parameters]
     if arguments.pareto:
         return omkrig.ParetoEGODriver(**options)
     if not arguments.robust:

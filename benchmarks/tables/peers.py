@@ -35,6 +35,12 @@ def runs(races: Races, box: BlackBox) -> float:
     return gmean([len(clock) if hit else box.budget for hit, clock in races])
 
 
+def matched(name: str, peer: str) -> tuple[Races, Races]:
+    """Our races and the peer's, on the seeds that both have."""
+    ours, theirs = stored("omkrig", name), stored(peer, name)
+    return ours[: len(theirs)], theirs[: len(ours)]
+
+
 def count_hits(races: Races) -> int:
     return sum(hit for hit, _ in races)
 
@@ -62,7 +68,7 @@ def print_half(half: str, problems: dict[str, BlackBox]) -> None:
         print_row(name, len(box.bounds), box.constraints, f"{box.tolerance:g}", box.budget, *cells)
     print()
     for peer in list(OPTIMISERS)[1:]:
-        pairs = [(stored("omkrig", n), stored(peer, n), box) for n, box in problems.items()]
+        pairs = [(*matched(name, peer), box) for name, box in problems.items()]
         if pairs := [pair for pair in pairs if pair[0] and pair[1]]:
             line = f"time {gmean([time_ratio(ours, theirs) for ours, theirs, _ in pairs]):.3f}"
             if EFFORT[peer][0] == np.inf:
@@ -80,12 +86,12 @@ def draw_profiles() -> None:
 
     figure = Figure((9, 3.6), layout="constrained")
     for axes, (half, problems) in zip(figure.subplots(1, 2), HALVES.items(), strict=True):
-        for optimiser in (name for name in OPTIMISERS if EFFORT[name][0] == np.inf):
+        for side, optimiser in enumerate(("omkrig", "Egor")):
             needed = np.sort(
                 [
                     len(clock) / (len(box.bounds) + 1) if hit else np.inf
                     for name, box in problems.items()
-                    for hit, clock in stored(optimiser, name)
+                    for hit, clock in matched(name, "Egor")[side]
                 ]
             )
             effort = np.linspace(0, 30, 601)

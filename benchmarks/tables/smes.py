@@ -1,31 +1,39 @@
-"""TEAM 22 with three parameters: runs to a feasible objective of 0.090, with each driver."""
+"""TEAM 22: runs to a feasible objective below a target, with each driver."""
 
 from functools import partial
 
 import numpy as np
 
 import omkrig
-from benchmarks.harness import Plan, first, median, print_header, print_row, runs_to_reach, solve
+from benchmarks.harness import Plan, best_so_far, median, print_header, print_row, solve
 from cases import smes
 
-TARGET = 0.090
-DRIVERS = {
-    "BEGO sampling": partial(omkrig.BEGODriver, expensive=["field"], budget=35, method="sampling"),
-    "BEGO linear": partial(omkrig.BEGODriver, expensive=["field"], budget=35, method="linear"),
-    "EGO": partial(omkrig.EGODriver, budget=100),
+BEGO = {size: partial(omkrig.BEGODriver, **blocks) for size, blocks in smes.BLOCKS.items()}
+# Parameters, driver, target, seeds.
+ROWS = {
+    "BEGO sampling": (3, partial(BEGO[3], budget=35), 0.090, 10),
+    "BEGO linear": (3, partial(BEGO[3], budget=35, method="linear"), 0.090, 10),
+    "EGO": (3, partial(omkrig.EGODriver, budget=100), 0.090, 10),
+    "BEGO, coils apart": (8, partial(BEGO[8], budget=100), 0.04, 5),
 }
 
 
-def study(name: str, seed: int) -> tuple[float, float, float]:
-    outcome, seconds = solve(smes.build(), DRIVERS[name](), seed)
-    return runs_to_reach(outcome, TARGET), float(first(outcome.objectives)[0]), seconds
+def study(name: str, seed: int) -> tuple[float, ...]:
+    """Runs of all blocks together, to the target and in all; the result; CPU seconds."""
+    parameters, driver, target, _ = ROWS[name]
+    outcome, seconds = solve(smes.build(parameters), driver(), seed)
+    best = np.array(best_so_far(outcome))
+    spent = np.array([sum(row.runs.values()) for row in outcome.history], dtype=float)
+    return spent[best <= target].min(initial=np.inf), spent[-1], best[-1], seconds
 
 
 def main(plan: Plan) -> None:
-    print_header("Driver", "Budget", "Hits", "Median runs", "Median result", "Worst", "s a study")
-    for name, driver in DRIVERS.items():
-        if plan.wants(name):
-            runs, values, seconds = np.array(plan.over_seeds(partial(study, name), 10)).T
+    columns = "Runs", "Hits", "Runs to target", "Best", "Median", "Worst", "s a study"
+    print_header("Parameters", "Driver", "Target", *columns)
+    for name, (parameters, _, target, seeds) in ROWS.items():
+        if plan.wants(f"{parameters} parameters {name}"):
+            runs, spent, values, seconds = np.array(plan.over_seeds(partial(study, name), seeds)).T
             hits = f"{np.isfinite(runs).sum()}/{len(runs)}"
-            results = median(values), f"{values.max():.4g}", f"{seconds.mean():.0f}"
-            print_row(name, driver.keywords["budget"], hits, median(runs), *results)
+            results = (f"{f(values):.4g}" for f in (np.min, np.median, np.max))
+            cells = median(spent), hits, median(runs), *results, f"{seconds.mean():.0f}"
+            print_row(parameters, name, target, *cells)

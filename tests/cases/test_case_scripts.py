@@ -9,8 +9,9 @@ import numpy as np
 import openmdao.api as om
 import pytest
 
-from cases import wing
+from cases import smes, wing
 from cases.physics import die_press, gear_pump, ring_filter, waveguide
+from cases.physics import smes as smes_physics
 
 
 @pytest.fixture
@@ -52,6 +53,16 @@ def test_die_press(run_case, flags):
     result = run_case("die_press", "dies.png", *flags.split())
     flux = die_press.flux_density(result(*die_press.NAMES))
     assert result("W") == pytest.approx(die_press.mismatch(flux))
+
+
+@pytest.mark.parametrize("parameters", [3, 8])
+def test_smes(run_case, parameters):
+    result = run_case("smes", "convergence.png", "--budget", "12", "--parameters", str(parameters))
+    design = smes.START | {name: result(name)[0] for name in smes.BOUNDS[parameters]}
+    true = smes_physics.simulate(*smes_physics.eight_parameter_coils(list(design.values())))
+    norm = smes.STRAY_NORM[parameters]
+    expected = smes_physics.objective(true.stray_mean_square, true.energy, norm)
+    assert result("objective") == pytest.approx(expected)
 
 
 def test_gear_pump(run_case):
