@@ -144,7 +144,7 @@ def build(parameters: int = 3, pareto: bool = False) -> om.Problem:
     else:
         model.add_objective("objective")
     if pareto or parameters == 8:
-        # Without this, tiny coils that store nothing are a wide local minimum, at an objective of 1.
+        # Without this, tiny coils that store nothing make a wide local minimum.
         model.add_constraint("energy", lower=171.0, upper=189.0, units="MJ")
     model.add_constraint("quench", upper=0.0)
     if parameters == 8:
