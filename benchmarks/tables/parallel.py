@@ -140,7 +140,7 @@ def kill_table(plan: Plan) -> None:
 def speed_table(plan: Plan) -> None:
     print_header("Workers", "Median seconds", "Median runs", "Solved", "Busy", "Least busy")
     for workers in (None, WORKERS):
-        seconds, runs, busy = np.array(plan.over_seeds(partial(timed_study, workers), 10)).T
+        seconds, runs, busy = np.array(plan.over_seeds(partial(timed_study, workers), 40)).T
         solved = f"{np.isfinite(runs).sum()}/{len(runs)}"
         shares = f"{busy.mean():.1%}", f"{busy.min():.1%}"
         print_row(workers or "none", median(seconds), median(runs), solved, *shares)
