@@ -54,6 +54,8 @@ def test_a_dask_study_survives_the_death_of_a_worker(ego, tmp_path, monkeypatch)
 
 ON_EACH_RANK = """
 import json
+import time
+from functools import partial
 from pathlib import Path
 
 import openmdao.api as om
@@ -70,6 +72,12 @@ class Unused(DefaultVector):
     "Stands in for PETSc, which OpenMDAO asks for though no model is spread over ranks."
 
     distributed = True
+
+
+def meet(log, x):
+    "Hold rank 1's first run until rank 0 has made one, or it might keep up all alone."
+    while MPI.COMM_WORLD.rank and not log.exists():
+        time.sleep(0.01)
 
 
 class OnOneRank(Drill):
@@ -89,12 +97,14 @@ def note(name, problem):
 
 for name in DRIVERS:
     (HERE / name).mkdir(exist_ok=True)
-    drill = OnOneRank(name, HERE / name / "calls.log")
+    log = HERE / name / "calls.log"
+    drill = OnOneRank(name, log, partial(meet, log))
     note(name, drill.ready(True, budget=6, initial=4, run_parallel=True, journal=f"{name}/j"))
 
 (HERE / "world").mkdir(exist_ok=True)
 for budget in (4, 6):
-    problem = Drill("EGO", HERE / "world" / "calls.log")()
+    log = HERE / "world" / "calls.log"
+    problem = Drill("EGO", log, partial(meet, log))()
     problem.driver = omkrig.EGODriver(
         budget=budget, run_parallel=True, journal="world/j", resume=True, disp=False
     )
