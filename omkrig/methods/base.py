@@ -145,9 +145,10 @@ class Method(ABC):
         return Proposal(self.space.to_designs(point), blocks, kind)
 
     def affordable(self, evidence: Evidence) -> int:
-        """How many more times every block can be run."""
-        families = self.network.families.items()
-        return min(evidence.left[name] // len(members) for name, members in families)
+        """How many more times every block can be run. One whose inputs never change needs none."""
+        families = list(self.network.families.items())
+        varying = [(name, members) for name, members in families if members[0].dimension]
+        return min(evidence.left[name] // len(members) for name, members in varying or families)
 
     def runs_of(self, evidence: Evidence, family: str) -> list[Run]:
         return [run for run in evidence.runs if self.network.blocks[run.block].family == family]

@@ -150,9 +150,21 @@ def test_refusals(options, message):
 
 
 def test_too_many_kriged_outputs_are_refused():
-    outputs = {f"y{k}": np.zeros(6) for k in range(100)}
+    outputs = {f"y{k}": np.zeros(3) for k in range(200)}
     block = Counted(lambda x: x, {"x": 0.0}, outputs)
     rest = om.ExecComp(f"f = sum({' + '.join(outputs)})", **outputs)
     problem = problem_of(c=block, rest=rest)
     with pytest.raises(omkrig.SetupError, match="600 separate outputs of 'c'.*500"):
         run(finish(problem, x=(0, 1)), omkrig.BEGODriver(expensive="c"))
+
+
+def test_a_constant_block_with_a_budget_of_one_does_not_prevent_the_closing_run():
+    problem = problem_of(
+        fixed=om.ExecComp("c = 2 * p", p=0.3),
+        line=om.ExecComp("y = 2 * x"),
+        rest=om.ExecComp("f = (y - c)**2"),
+    )
+    options = {"budget": {"fixed": 1, "line": 6}, "initial": {"fixed": 1}}
+    run(finish(problem, x=(0, 1)), omkrig.BEGODriver(expensive=["fixed", "line"], **options))
+    assert problem["x"] == pytest.approx(0.3, abs=1e-3)
+    assert problem.driver.outcome.runs["fixed"] == 1
