@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from omkrig.arrays import Array
 from omkrig.infill.box import clearance
 from omkrig.kriging import reduction
+from omkrig.kriging.likelihood import Prior
 from omkrig.kriging.reduction import Selection
 from omkrig.methods.evidence import (
     INFILL,
@@ -62,7 +63,12 @@ class Settings:
 class Method(ABC):
     """Decides which runs to make. A subclass supplies `infill`, and often `close` and `result`."""
 
+    prior = Prior(warped=True)
+
     def __init__(self, network: Network, settings: Settings) -> None:
+        # A field's coordinates change meaning as its basis grows, and so would their warps.
+        if settings.surrogate is None and not any(b.target_fields for b in network.active):
+            settings = replace(settings, surrogate=self.prior)
         self.network = network
         self.settings = settings
         self.space = network.space

@@ -39,8 +39,6 @@ class EGO(Method):
     prior = Prior(length=0.7, warped=True)
 
     def __init__(self, network: Network, settings: Settings, criterion: str = "ei") -> None:
-        if settings.surrogate is None and not network.active[0].target_fields:
-            settings = replace(settings, surrogate=self.prior)
         super().__init__(network, settings)
         self.criterion = criterion
 

@@ -168,3 +168,16 @@ def test_a_constant_block_with_a_budget_of_one_does_not_prevent_the_closing_run(
     run(finish(problem, x=(0, 1)), omkrig.BEGODriver(expensive=["fixed", "line"], **options))
     assert problem["x"] == pytest.approx(0.3, abs=1e-3)
     assert problem.driver.outcome.runs["fixed"] == 1
+
+
+def test_a_limit_on_an_output_that_spans_decades():
+    problem = problem_of(
+        pipe=om.ExecComp("loss = length / bore**5"), rest=om.ExecComp("f = bore + 1 / length")
+    )
+    problem.model.add_constraint("loss", upper=1.0)
+    run(
+        finish(problem, bore=(0.1, 3), length=(0.5, 5)),
+        omkrig.BEGODriver(expensive="pipe", budget=22),
+    )
+    # On the limit, f = bore + bore⁻⁵, which is least where bore⁶ = 5.
+    assert problem["f"] == pytest.approx(1.2 * 5 ** (1 / 6), rel=5e-3)
