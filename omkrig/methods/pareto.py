@@ -14,6 +14,7 @@ from omkrig.infill.hypervolume import (
     log_localised_probability,
 )
 from omkrig.infill.search import maximise
+from omkrig.kriging.likelihood import Prior
 from omkrig.methods.base import BUDGET_SPENT, SPACE_USED_UP, Settings
 from omkrig.methods.evidence import Evidence, Proposal, Result, Stop
 from omkrig.methods.pareto_equalities import onto_equalities
@@ -64,6 +65,8 @@ class ParetoEGO(WholeRunMethod):
     `criterion` is "ehvi" or "lpoi". Every iteration runs every block, so that it can join the
     front. Costs are scaled by the front's own range, so their units and offsets cannot matter.
     """
+
+    prior = Prior()  # a warp would sharpen one end of the front, and blur the rest
 
     def __init__(
         self,
