@@ -6,7 +6,6 @@ import numpy as np
 import openmdao.api as om
 
 ILLUSTRATION_OPTIMUM = -0.9999985
-RASTRIGIN_OPTIMUM = 46.031
 
 
 def system(
