@@ -135,9 +135,10 @@ def main(plan: Plan) -> None:
     rows = [(CAP, 0, "full"), (5000, 0, "aggregate"), (5000, 0, "dual")]
     rows += [(size, constraints, "full") for size in (100, 1000) for constraints in (2, 50)]
     for size, constraints, model in rows:
+        seeds = 1 if constraints else 3
         options = {} if model == "full" else {"max_points": CAP, "reduction": model}
         if plan.wants(f"cost {size} points {constraints} constraints {model}"):
-            figures = plan.over_seeds(partial(cost_alone, size, constraints, options), 1)
+            figures = plan.over_seeds(partial(cost_alone, size, constraints, options), seeds)
             print_row(size, constraints, model, *(f"{f:.3g}" for f in np.mean(figures, axis=0)))
     print()
     models = ("full", "aggregate", "dual", "nearest")

@@ -143,6 +143,8 @@ def _factorise(
         )
         try:
             _train(model, x, y)
+            # SMT keeps every pair's distance by input: many times the factors, and no more use.
+            model.D = model.ij = None
             return FactoredPosterior(model, kernel, hyperparameters)
         except (ValueError, RuntimeError, KeyError, TypeError):
             if nugget > 1e-3:

@@ -24,7 +24,6 @@ from omkrig.methods.evidence import (
     Result,
     Stop,
     best_step,
-    calibrate,
 )
 from omkrig.network.emulator import Emulator
 from omkrig.network.goals import Goals
@@ -93,7 +92,8 @@ class Method(ABC):
             if evidence.pending:
                 return None
             return Stop(f"every initial run failed, the first with: {(failures or ['?'])[0]}")
-        if len(self.visited(evidence)) >= self.box.count and not self.network.feedback:
+        few = self.box.count <= len(evidence.steps) + len(evidence.pending)
+        if few and len(self.visited(evidence)) >= self.box.count and not self.network.feedback:
             return SPACE_USED_UP
         return self.infill(evidence, rng)
 
@@ -157,11 +157,13 @@ class Method(ABC):
         return min(evidence.left[name] // len(members) for name, members in varying or families)
 
     def runs_of(self, evidence: Evidence, family: str) -> list[Run]:
-        return [run for run in evidence.runs if self.network.blocks[run.block].family == family]
+        names = {name for name, block in self.network.blocks.items() if block.family == family}
+        return [run for run in evidence.runs if run.block in names]
 
     def trainable(self, evidence: Evidence) -> bool:
+        blocks = self.network.blocks
         return all(
-            any(run.failure is None for run in self.runs_of(evidence, family))
+            any(run.failure is None and blocks[run.block].family == family for run in evidence.runs)
             for family in self.network.families
         )
 
@@ -238,10 +240,8 @@ class Method(ABC):
 
     def _true_responses(self, evidence: Evidence) -> Array:
         """(steps, R), with NaN for a step that does not rest on true runs."""
-        steps, width = evidence.steps, len(self.network.goals.sign)
-        values = np.array([step.responses for step in steps], dtype=float).reshape(-1, width)
-        values[np.array([not step.true for step in steps], dtype=bool)] = np.nan
-        return values
+        values = evidence.responses.reshape(-1, len(self.network.goals.sign))
+        return np.where(evidence.true[:, None], values, np.nan)
 
     def allow_for_pending(self, predictor: Predictor, evidence: Evidence) -> Predictor:
         """Remove the uncertainty that no new run should be spent on.
@@ -260,7 +260,7 @@ class Method(ABC):
         return predictor
 
     def goals(self, evidence: Evidence) -> Goals:
-        return calibrate(self.network.goals, evidence.steps)
+        return evidence.calibrate(self.network.goals)
 
     def proposals(self, evidence: Evidence) -> list[Proposal]:
         return [*(step.proposal for step in evidence.steps), *evidence.pending]
@@ -273,7 +273,7 @@ class Method(ABC):
     def visited(self, evidence: Evidence) -> Array:
         """The distinct points (n, d) of the box that have been tried or are in flight."""
         lower, upper = self.space.lower, self.space.upper
-        designs = np.array([p.design for p in self.proposals(evidence)]).reshape(-1, len(lower))
+        designs = evidence.designs.reshape(-1, len(lower))
         # Only the few designs that are not plainly inside need the test that allows for rounding.
         inside: Array = np.array(((designs >= lower) & (designs <= upper)).all(axis=1))
         inside[~inside] = [self.space.contains(design) for design in designs[~inside]]
@@ -282,8 +282,7 @@ class Method(ABC):
     def leaders(self, evidence: Evidence, count: int) -> Array:
         """The best points (≤ count, d) tried so far, best first."""
         goals = self.goals(evidence)
-        values = np.array([step.responses for step in evidence.steps]).reshape(-1, len(goals.sign))
-        order = goals.ranking(values)[:count]
+        order = goals.ranking(evidence.responses.reshape(-1, len(goals.sign)))[:count]
         return self.box.snap(self.points([evidence.steps[index].proposal for index in order]))
 
     def first_fresh(self, candidates: Array, evidence: Evidence, rng: np.random.Generator) -> Array:

@@ -6,6 +6,8 @@ from omkrig.arrays import Array
 from omkrig.methods.view import View
 
 _MOST_BASINS = 8
+# Only the best runs are sorted into basins, so that the cost does not grow with the study.
+_MOST_RUNS = 500
 _WAYPOINTS = np.linspace(0.0, 1.0, 7)[1:-1, None]
 _LEAST_HILL = 1e-3
 _LEAST_GAIN = 3e-3
@@ -28,8 +30,10 @@ def open_basin(view: View, points: Array) -> tuple[int, Array] | None:
     belongs to a basin if the kriging mean has no hill between it and the basin's best run.
     """
     costs, outside = view.costs, np.ones(len(points), dtype=bool)
+    weighed = np.isfinite(costs)
+    weighed[np.argsort(costs, kind="stable")[_MOST_RUNS:]] = False
     for _ in range(_MOST_BASINS):
-        feasible = np.flatnonzero(outside & np.isfinite(costs))
+        feasible = np.flatnonzero(outside & weighed)
         if not len(feasible):
             break
         leader = int(feasible[np.argmin(costs[feasible])])

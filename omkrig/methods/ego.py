@@ -44,7 +44,7 @@ class EGO(Method):
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
         """A lean initial design that leaves fewer than two good runs is extended."""
-        tried, inputs = len(self.proposals(evidence)), self.box.dimension
+        tried, inputs = len(evidence.steps) + len(evidence.pending), self.box.dimension
         failed = sum(step.failure is not None for step in evidence.steps)
         room = sum(self.settings.initial.values()) <= tried < min(2 * inputs + 2, self.box.count)
         if (
@@ -125,7 +125,7 @@ class EGO(Method):
         # Enough for a quadratic, and then some. Far runs would set the warp, lengths and nugget.
         inputs = self.box.dimension
         size = min(3 * (inputs + 1) * (inputs + 2) // 4 + 2 * inputs + 5, self.settings.cap)
-        usable &= np.array([step.true for step in evidence.steps])
+        usable &= evidence.true
         crowded = usable.sum() > 1.2 * size
         if crowded or (leader is not None and usable.sum() > inputs + 1):
             gaps = np.linalg.norm(points - centre, axis=1)

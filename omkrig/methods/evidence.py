@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -101,17 +102,46 @@ class Evidence:
     left: Mapping[str, int]
     memory: dict[str, Any]
 
+    # A long study reads these many times an iteration, so each is gathered once. Do not edit them.
+
+    @cached_property
+    def responses(self) -> Array:
+        """Every step's responses, end to end."""
+        return np.concatenate([np.empty(0), *(step.responses for step in self.steps)])
+
+    @cached_property
+    def true(self) -> Array:
+        """Whether each step rests on true runs."""
+        return np.array([step.true for step in self.steps], dtype=bool)
+
+    @cached_property
+    def designs(self) -> Array:
+        """The designs of the steps and then of the pending proposals, end to end."""
+        proposals = [*(step.proposal for step in self.steps), *self.pending]
+        return np.concatenate([np.empty(0), *(proposal.design for proposal in proposals)])
+
+    @cached_property
+    def _early(self) -> Array:
+        return np.array([step.proposal.kind in (INITIAL, WARM) for step in self.steps], dtype=bool)
+
+    def calibrate(self, goals: Goals) -> Goals:
+        """As the function `calibrate`, on these steps."""
+        return goals.calibrated(self.responses.reshape(-1, len(goals.sign))[self._early])
+
+
+def _of_steps(steps: Sequence[Step]) -> Evidence:
+    return Evidence((), steps, (), {}, {})
+
 
 def calibrate(goals: Goals, steps: Sequence[Step]) -> Goals:
     """The goals with scales, and so tolerances, from the steps that came before the search."""
-    early = [step.responses for step in steps if step.proposal.kind in (INITIAL, WARM)]
-    return goals.calibrated(np.array(early).reshape(-1, len(goals.sign)))
+    return _of_steps(steps).calibrate(goals)
 
 
 def best_step(goals: Goals, steps: Sequence[Step]) -> Result:
     """The best step on true runs: feasible if any is, and otherwise the least infeasible."""
-    goals = calibrate(goals, steps)
-    values = np.array([step.responses for step in steps])
-    values[[not step.true for step in steps]] = np.nan
+    evidence = _of_steps(steps)
+    goals = evidence.calibrate(goals)
+    values = np.where(evidence.true[:, None], evidence.responses.reshape(len(steps), -1), np.nan)
     best = int(goals.ranking(values)[0])
     return Result(best, bool(goals.violation(values[best]) == 0.0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from omkrig.arrays import Array
 from omkrig.kriging.posterior import WarpedPosterior
-from omkrig.methods.evidence import Evidence, calibrate
+from omkrig.methods.evidence import Evidence, Step
 from omkrig.network.goals import Goals
 from omkrig.network.predictor import Predictor
 
@@ -27,9 +27,7 @@ class View:
     @cached_property
     def costs(self) -> Array:
         """Each step's cost (steps,); infinite unless it is a feasible, true run."""
-        steps = self.evidence.steps
-        costs = self._feasible_costs(np.array([step.responses for step in steps]))
-        return np.where([step.true for step in steps], costs, np.inf)
+        return np.where(self.evidence.true, self._feasible_costs(self.evidence.responses), np.inf)
 
     @cached_property
     def incumbent(self) -> float | None:
@@ -57,7 +55,7 @@ def warped_view(predictor: Predictor, evidence: Evidence) -> View:
     Warped models must belong to a lone block, from which the responses are read straight.
     """
     network = predictor.network
-    goals = calibrate(network.goals, evidence.steps)
+    goals = evidence.calibrate(network.goals)
     family, emulator = next(iter(predictor.emulators.items()))
     warps = {k: m.warp for k, m in enumerate(emulator.models) if isinstance(m, WarpedPosterior)}
     if not warps or (gains := predictor.gains) is None:
@@ -73,11 +71,12 @@ def warped_view(predictor: Predictor, evidence: Evidence) -> View:
                 values[..., column] += offset
         return values
 
-    table = warp(np.reshape([step.responses for step in evidence.steps], (-1, len(offsets))))
-    steps = [replace(s, responses=row) for s, row in zip(evidence.steps, table, strict=True)]
+    rows = zip(evidence.steps, warp(evidence.responses.reshape(-1, len(offsets))), strict=True)
+    steps = [Step(s.proposal, row, s.runs, s.predicted, s.failure) for s, row in rows]
+    warped = replace(evidence, steps=steps)
     models = tuple(m.inner if isinstance(m, WarpedPosterior) else m for m in emulator.models)
     return View(
         replace(predictor, emulators={family: replace(emulator, models=models)}),
-        calibrate(goals.mapped(warp), steps),
-        replace(evidence, steps=steps),
+        warped.calibrate(goals.mapped(warp)),
+        warped,
     )
