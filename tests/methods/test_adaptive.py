@@ -27,15 +27,13 @@ def test_the_weight_follows_the_recent_errors():
     assert error_weight(0.5 ** np.arange(20)) < 0.4
 
 
-@pytest.mark.parametrize("criterion", ["adaptive", "decay"])
-def test_explores_where_expected_improvement_does_not(criterion):
-    def widest_gap(x):
-        return np.diff(np.sort([0.0, *x, 1.0])).max()
-
-    explored, plain = (study(ripple, budget=20, criterion=c) for c in (criterion, "ei"))
-    grid = np.linspace(0.0, 1.0, 10_001)
-    assert widest_gap(explored) < 0.7 * widest_gap(plain)
-    assert ripple(explored).min() == pytest.approx(ripple(grid).min(), abs=1e-3)
+def test_explores_sooner_than_expected_improvement():
+    least, gaps = ripple(np.linspace(0.0, 1.0, 10_001)).min(), {}
+    for criterion in ("ei", "adaptive", "decay"):
+        runs = [study(ripple, budget=13, criterion=criterion, seed=seed) for seed in range(4)]
+        gaps[criterion] = np.mean([np.diff(np.sort([0.0, *x, 1.0])).max() for x in runs])
+        assert [ripple(x).min() for x in runs] == pytest.approx([least] * 4, abs=1e-2)
+    assert max(gaps["adaptive"], gaps["decay"]) < 0.75 * gaps["ei"]
 
 
 @pytest.mark.parametrize("criterion", ["adaptive", "decay"])
