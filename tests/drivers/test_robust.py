@@ -110,6 +110,20 @@ def test_a_study_that_has_settled_leaves_the_rest_of_its_budget():
     assert "settled" in driver.outcome.stop_reason and driver.outcome.runs["model"] < 120
 
 
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_closing_run_that_surprises_sends_the_search_on(batch):
+    def function(x, e):  # the spike sits on the nominal case of the smooth part's optimum
+        spike = 0.5 * np.exp(-(((x - 0.3) / 0.01) ** 2) - ((e - 0.25) / 0.01) ** 2)
+        return (x - 0.3) ** 2 + 0.1 * e + spike, x
+
+    problem, _ = seesaw(function)
+    run(problem, driver := seesaw_driver(budget=45, batch=batch))
+    kinds = [row.kind for row in driver.outcome.history]
+    assert "infill" in kinds[kinds.index("closing") :]
+    x = driver.outcome.design["x"][0]
+    assert function(x, np.linspace(0.0, 1.0, 1001))[0].max() < 0.2
+
+
 def test_units_scaling_and_maximising_with_both_kinds_of_deviation():
     # The gain is least at 300 K and one inch off, so its best worst case is at 0.254 m.
     block = Counted(

@@ -18,6 +18,8 @@ from omkrig.network.network import Network
 SETTLED = Stop("the robust optimum has settled")
 
 _QUIET_RUNS = 4
+# Closing runs that move the worst case by this many least gains send the search on.
+_SURPRISE = 3.0
 _LOCAL_EVERY = 3
 # This last share of the runs only tests the optimum that the earlier ones support.
 _LAST_SHARE = 0.08
@@ -29,7 +31,9 @@ _FIRST_STAGE_IMPROVEMENT = 1e-4
 class RobustEGO(WorstCaseMethod):
     """Each run takes the design of largest worst-case improvement, at its most adverse deviation.
 
-    The search ends early once gains and doubts stay below `settle` times the objective's spread.
+    The search ends early once gains and doubts stay below `settle` times the objective's spread,
+    and the closing runs bear that out. While they are made, the memory holds the "claim" on test:
+    the optimum's cost, and how far it may move.
     """
 
     def __init__(
@@ -47,21 +51,29 @@ class RobustEGO(WorstCaseMethod):
     def infill(self, evidence: Evidence, rng: np.random.Generator) -> Proposal | Stop | None:
         spare = self.affordable(evidence) - self.reserve(evidence)
         if spare < 1:
+            evidence.memory.pop("claim", None)
             return BUDGET_SPENT
-        if evidence.memory.pop("final", None) is not None:  # a finished study is being continued
+        if "claim" in evidence.memory:
+            if evidence.pending:
+                return None
+            if (proposal := self.close(evidence, rng)) is not None:
+                return proposal
+            if self._borne_out(evidence, *evidence.memory.pop("claim")):
+                return SETTLED
+        if evidence.memory.pop("final", None) is not None:  # the search goes on after closing runs
             evidence.memory.pop("quiet", None)
         last = spare <= _LAST_SHARE * self.total(evidence)
         predictor = self.allow_for_pending(self.train(evidence), evidence)
         points = self.candidates(self.search(predictor, evidence, rng, last), evidence, rng)
         if points is None:
-            return SETTLED
+            return self.infill(evidence, rng)
         design = self.space.to_designs(self.first_fresh(points, evidence, rng))
         return self.run_design(predictor, design, evidence, rng)
 
     def candidates(
         self, search: MinMax, evidence: Evidence, rng: np.random.Generator
     ) -> Array | None:
-        """Points (m, d) to run, best first, or None if the optimum has settled.
+        """Points (m, d) to run, best first, or None if there is a claim to test.
 
         With no points, the run goes to the emptiest place.
         """
@@ -72,6 +84,7 @@ class RobustEGO(WorstCaseMethod):
         if np.array_equal(design, optimum.design):
             doubt = max(doubt, deterioration)
         if self._settled(optimum, doubt, evidence):
+            evidence.memory["claim"] = [optimum.cost, _SURPRISE * self._least_gain(optimum)]
             return None
         # With nothing in doubt, only a run far from all others can show the surrogate wrong.
         return points[:0] if "quiet" in evidence.memory else points
@@ -109,6 +122,12 @@ class RobustEGO(WorstCaseMethod):
         # With few runs, a kriging model can be sure of itself for no good reason.
         trusted = count >= 5 * (self.box.dimension + 2)
         return trusted and count - memory["quiet"][0] >= _QUIET_RUNS
+
+    def _borne_out(self, evidence: Evidence, cost: float, allowance: float) -> bool:
+        if "final" not in evidence.memory:  # there is no true run to close from
+            return True
+        verdict = self._verdict(self._review(evidence), evidence.memory["final"], evidence)
+        return bool(abs(verdict.values[0] - cost) <= allowance)
 
 
 class WCEI(RobustEGO):
