@@ -145,6 +145,9 @@ def _factorise(
             _train(model, x, y)
             # SMT keeps every pair's distance by input: many times the factors, and no more use.
             model.D = model.ij = None
+            # Its training helpers refer back to it. Dropped models would then pile up until the
+            # garbage collector's rare full pass, which takes no account of arrays' sizes.
+            model._mix_int_corr = model._likelihood_evaluator = None
             return FactoredPosterior(model, kernel, hyperparameters)
         except (ValueError, RuntimeError, KeyError, TypeError):
             if nugget > 1e-3:

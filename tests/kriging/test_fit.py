@@ -1,4 +1,6 @@
+import gc
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -134,6 +136,17 @@ def test_a_constant_output_is_predicted_exactly(count):
     x = data(count)[0]
     mean, std = fit(x, np.full(count, 7.0)).predict(data(9, seed=1)[0])
     assert (mean == 7.0).all() and (std > 0).all() and (std < 1e-6).all()
+
+
+def test_a_dropped_model_is_freed_without_the_garbage_collector():
+    gc.disable()
+    try:
+        model = fit(*data())
+        factor = weakref.ref(model.smt.optimal_par["C"])
+        del model
+        assert factor() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("make", [lambda: KPLS(n_start=1), pytest.param(GPX, marks=needs_gpx)])
