@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import openmdao.api as om
 
 import omkrig
 from benchmarks.harness import solve
@@ -43,13 +44,15 @@ class Referee:
             raise _Over
         return values
 
+    def problem(self) -> om.Problem:
+        return replace(self.box, function=lambda x: self(x).tolist()).problem()
+
     def rows(self, x: Array) -> Array:
         return np.array([self(row) for row in x])
 
 
 def _omkrig(referee: Referee, seed: int) -> None:
-    box = replace(referee.box, function=lambda x: referee(x).tolist())
-    solve(box.problem(), omkrig.EGODriver(budget=box.budget), seed)
+    solve(referee.problem(), omkrig.EGODriver(budget=referee.box.budget), seed)
 
 
 def _egor(referee: Referee, seed: int) -> None:
@@ -101,7 +104,9 @@ def _smt_optim(referee: Referee, seed: int) -> None:
 OPTIMISERS = {"omkrig": _omkrig, "Egor": _egor, "SMT": _smt, "smt-optim": _smt_optim}
 
 
-def race(optimiser: str, box: BlackBox, limit: float, seed: int) -> tuple[bool, list[float]]:
+def race(
+    optimiser: Callable[[Referee, int], None], box: BlackBox, limit: float, seed: int
+) -> tuple[bool, list[float]]:
     """Whether the last run met the target, and the CPU seconds up to each run."""
     referee = Referee(box, limit)
     with (
@@ -109,5 +114,5 @@ def race(optimiser: str, box: BlackBox, limit: float, seed: int) -> tuple[bool, 
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(action="ignore"),
     ):
-        OPTIMISERS[optimiser](referee, seed)
+        optimiser(referee, seed)
     return bool(referee.hit), referee.clock

@@ -9,7 +9,10 @@ import openmdao.api as om
 
 import omkrig
 from benchmarks.harness import Plan, first, print_header, print_row, runs_to_reach, solve
+from benchmarks.peers import Referee, race
 from benchmarks.problems import systems
+from benchmarks.problems.peers import UNTUNED
+from benchmarks.tables.peers import cell
 
 METHODS = ("sampling", "linear", "EGO")
 TOLERANCE = 1e-3
@@ -88,7 +91,23 @@ def value_table(plan: Plan) -> None:
                 print_row(name, method, *cells, int(violated.sum()), f"{seconds.mean():.3f}")
 
 
+def as_one_block(referee: Referee, seed: int) -> None:
+    driver = omkrig.BEGODriver(expensive=["function"], budget=referee.box.budget)
+    solve(referee.problem(), driver, seed)
+
+
+def one_block_table(plan: Plan) -> None:
+    """BEGO with no cheap rest to gain from, on the peers' problems of up to five inputs."""
+    print_header("As one block", "Runs, hits, own time")
+    for name, box in UNTUNED.items():
+        if len(box.bounds) <= 5 and plan.wants(f"one block {name}"):
+            races = plan.over_seeds(partial(race, as_one_block, box, np.inf), 10)
+            print_row(name, cell(races, box))
+
+
 def main(plan: Plan) -> None:
     iteration_table(plan)
     print()
     value_table(plan)
+    print()
+    one_block_table(plan)

@@ -111,7 +111,7 @@ def main(plan: Plan) -> None:
             for name, box in problems.items():
                 able = optimiser != "SMT" or not box.constraints
                 if able and plan.wants(f"{optimiser} {half} {name}"):
-                    races = plan.over_seeds(partial(race, optimiser, box, limit), seeds)
+                    races = plan.over_seeds(partial(race, OPTIMISERS[optimiser], box, limit), seeds)
                     (FOLDER / f"{optimiser}, {name}.json").write_text(json.dumps(races))
     for half, problems in HALVES.items():
         print_half(half, problems)

@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -39,6 +39,9 @@ SAME_DESIGN = 1e-7
 
 # The cap on a kriging model's points when `max_points` is not given.
 DEFAULT_MAX_POINTS = 1000
+
+# selector(family, x, y) picks the points to train on, as `Method.select` does.
+Selector = Callable[[str, Array, Array], Selection | None]
 
 
 @dataclass(frozen=True)
@@ -168,11 +171,14 @@ class Method(ABC):
         )
 
     def train(self, evidence: Evidence) -> Predictor:
+        return self.train_on(evidence, partial(self.select, evidence))
+
+    def train_on(self, evidence: Evidence, selector: Selector) -> Predictor:
         """Fit every family's models, starting from the hyperparameters last found."""
         known = evidence.memory.setdefault("hyperparameters", {})
         emulators = {}
         for name, members in self.network.families.items():
-            runs, select = self.runs_of(evidence, name), partial(self.select, evidence, name)
+            runs, select = self.runs_of(evidence, name), partial(selector, name)
             emulators[name] = Emulator.train(
                 members[0], runs, self.settings.surrogate, known.get(name), select
             )

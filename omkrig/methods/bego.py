@@ -5,11 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from omkrig.arrays import Array
+from omkrig.infill.box import clearance
 from omkrig.infill.search import Score, maximise
-from omkrig.methods.base import BUDGET_SPENT, Settings
+from omkrig.kriging.reduction import Selection, nearest
+from omkrig.methods import basins
+from omkrig.methods.base import BUDGET_SPENT, SAME_DESIGN, Settings
 from omkrig.methods.evidence import Evidence, Proposal, Stop
+from omkrig.methods.local_steps import CROWDED, Neighbourhood, local_size
+from omkrig.methods.moves import PROBE, local_moves
 from omkrig.methods.scores import log_feasible_improvement, log_sampled_improvement, quasi_normals
 from omkrig.methods.system import SystemMethod
+from omkrig.methods.view import View
 from omkrig.network.goals import Goals
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
@@ -20,6 +26,7 @@ _DRAWS = 16
 class BEGO(SystemMethod):
     """Seeks the largest expected improvement on the optimum of the surrogate system.
 
+    Descents and probes near the best design take turns with that search, as in `EGO`.
     `propagation` is "linear" for the paper's first-order variance, or "sampling".
     """
 
@@ -33,6 +40,8 @@ class BEGO(SystemMethod):
             return BUDGET_SPENT
         goals = self.goals(evidence)
         predictor = self.allow_for_pending(self.train(evidence), evidence)
+        if local := self._local(predictor, evidence, rng):
+            return local
         optimum = self.optimum(predictor, evidence, rng)
 
         open_predictor = replace(predictor, settled=[name for name in spare if not spare[name]])
@@ -42,6 +51,56 @@ class BEGO(SystemMethod):
         if optimum.feasible:
             evidence.memory["expected gain"] = float(np.exp(scores[0]))  # for the report
         return self.choose(predictor, candidates, evidence)
+
+    def _local(
+        self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator
+    ) -> Proposal | None:
+        """A step near the best design, if it is the turn of one and it promises a gain."""
+        view = View(predictor, self.goals(evidence), self._as_if_run(predictor, evidence))
+        # The cheap rest is not warped, so the initial spread may dwarf every gain that is left.
+        view = view.rescaled()
+        stalled = basins.stalled(view, self.box.dimension, len(evidence.pending))
+        last = max(self.spare_runs(evidence).values()) <= 1
+        home, visited = self.leaders(view.evidence, 1), self.visited(evidence)
+        local = None
+        for move, away in local_moves(view, stalled, last):
+            if away or not len(home):
+                continue
+            local = local or self._local_models(predictor, evidence, home)
+            near = Neighbourhood(replace(view, predictor=local), home[0], view.incumbent, visited)
+            reach = None if local is predictor else local_size(self.box.dimension) // 2
+            found = near.probe(rng) if move == PROBE else near.descend(reach)
+            found = found[clearance(found, visited) > SAME_DESIGN]
+            if len(found) and isinstance(chosen := self.choose(local, found, evidence), Proposal):
+                return chosen
+        return None
+
+    def _as_if_run(self, predictor: Predictor, evidence: Evidence) -> Evidence:
+        """The evidence with every skipped block taken at what is now predicted for it."""
+        steps = list(evidence.steps)
+        partial = [k for k, step in enumerate(steps) if step.predicted and step.failure is None]
+        if partial:
+            means = predictor.mean(self.points([steps[k].proposal for k in partial]))
+            for k, mean in zip(partial, means, strict=True):
+                steps[k] = replace(steps[k], responses=mean, predicted=())
+        return replace(evidence, steps=steps)
+
+    def _local_models(self, predictor: Predictor, evidence: Evidence, home: Array) -> Predictor:
+        """Models of the runs nearest to home (1, d), for the families that have many."""
+        features, chosen = predictor.features(home), {}
+        for name, members in self.network.families.items():
+            emulator = predictor.emulators[name]
+            runs, inputs = emulator.succeeded.shape
+            size = min(local_size(inputs), max(self.settings.cap // len(members), 1))
+            centres = [emulator.scaled(features[block.name])[0] for block in members]
+            kept = np.unique([nearest(emulator.succeeded, centre, size) for centre in centres])
+            if runs > min(CROWDED * len(kept), self.settings.cap):
+                chosen[name] = Selection(kept)
+        if not chosen:
+            return predictor
+        memory = evidence.memory.setdefault("best basin", {})
+        local = self.train_on(replace(evidence, memory=memory), lambda name, *_: chosen.get(name))
+        return self.allow_for_pending(local, evidence)
 
     def score(
         self, predictor: Predictor, goals: Goals, incumbent: float | None, rng: np.random.Generator

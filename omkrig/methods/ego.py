@@ -12,7 +12,8 @@ from omkrig.kriging.likelihood import Prior
 from omkrig.methods import basins
 from omkrig.methods.base import BUDGET_SPENT, SAME_DESIGN, Method, Settings
 from omkrig.methods.evidence import INITIAL, Evidence, Proposal, Stop
-from omkrig.methods.local_steps import Neighbourhood
+from omkrig.methods.local_steps import CROWDED, Neighbourhood, local_size
+from omkrig.methods.moves import PROBE, local_moves
 from omkrig.methods.optimum import global_optimum
 from omkrig.methods.scores import log_feasibility, log_feasible_improvement
 from omkrig.methods.view import View, warped_view
@@ -20,12 +21,8 @@ from omkrig.network.goals import Goals
 from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
-_DESCEND, _SEARCH, _PROBE = _MOVES = range(3)
-# In scales of the objective: the gain for which a move is made again, and the margin by which the
-# criterion must aim below a best run that has stalled.
-_REPEAT_GAIN, _STALLED_MARGIN = 1e-3, 1e-2
-# Once the best run has stalled, it keeps the local moves of one cycle in this many.
-_HOME_EVERY = 3
+# In scales of the objective, how far the criterion must aim below a best run that has stalled.
+_STALLED_MARGIN = 1e-2
 _PI_TARGET = 0.01
 
 
@@ -71,15 +68,7 @@ class EGO(Method):
             mark = optimum.cost if optimum.feasible else mark
 
         stalled = basins.stalled(view, self.box.dimension, len(evidence.pending))
-        moves = self._next_move(view, stalled)
-        if left <= 1 + (len(goals.equalities) > 0):
-            moves = _DESCEND
-        while True:
-            (cycle, move), moves = divmod(moves, len(_MOVES)), moves + 1
-            evidence.memory["moves"] = moves
-            if move == _SEARCH:
-                break
-            away = stalled and cycle % _HOME_EVERY > 0
+        for move, away in local_moves(view, stalled, last=left <= 1 + (len(goals.equalities) > 0)):
             for point in self._local(view, evidence, anchors[:1], move, away, rng)[:1]:
                 return self.run_everything(point)
 
@@ -87,17 +76,6 @@ class EGO(Method):
             mark -= _STALLED_MARGIN * view.scale
         candidates = self.candidates(view.predictor, goals, mark, anchors, view.evidence, rng)
         return self.run_everything(self.first_fresh(candidates, evidence, rng))
-
-    @staticmethod
-    def _next_move(view: View, stalled: bool) -> int:
-        """A move that gains is made again. In a batch, gains put off the global search instead."""
-        moves, in_flight = view.evidence.memory.get("moves", 0), len(view.evidence.pending)
-        if not view.gain(max(in_flight, 1)) > _REPEAT_GAIN * view.scale:
-            return moves
-        if not in_flight:
-            return max(moves - 1, 0)
-        explored = len(view.evidence.steps) > 2 * in_flight
-        return moves + (explored and not stalled and moves % len(_MOVES) == _SEARCH)
 
     def view(self, evidence: Evidence, training: Evidence | None = None) -> View:
         """The models, of all the runs or those of `training`, with the runs in flight believed."""
@@ -122,11 +100,10 @@ class EGO(Method):
             return home
         centre = home[0] if leader is None else self.box.snap(points[leader])
 
-        # Enough for a quadratic, and then some. Far runs would set the warp, lengths and nugget.
         inputs = self.box.dimension
-        size = min(3 * (inputs + 1) * (inputs + 2) // 4 + 2 * inputs + 5, self.settings.cap)
+        size = min(local_size(inputs), self.settings.cap)
         usable &= evidence.true
-        crowded = usable.sum() > 1.2 * size
+        crowded = usable.sum() > CROWDED * size
         if crowded or (leader is not None and usable.sum() > inputs + 1):
             gaps = np.linalg.norm(points - centre, axis=1)
             nearest = np.flatnonzero(usable)[np.argsort(gaps[usable], kind="stable")[:size]]
@@ -135,7 +112,7 @@ class EGO(Method):
         mark = view.incumbent if leader is None else float(view.costs[leader])
         visited = self.visited(evidence)
         near = Neighbourhood(view, centre, mark, visited)
-        if move == _PROBE:
+        if move == PROBE:
             found = near.probe(rng)
         elif leader is not None:
             found = near.descend(inputs + 2)

@@ -15,8 +15,18 @@ from omkrig.network.predictor import Predictor
 CAUTION = 1.5
 # The least gain that is worth a run, in scales of the objective.
 WORTHWHILE_GAIN = 1e-7
+# A local model is worth fitting once there are this many times its runs.
+CROWDED = 1.2
 
 _WIDEST_PROBE = 0.25
+
+
+def local_size(inputs: int) -> int:
+    """The runs in a local model: enough for a quadratic, and then some.
+
+    Far runs would set its warp, lengths and nugget.
+    """
+    return 3 * (inputs + 1) * (inputs + 2) // 4 + 2 * inputs + 5
 
 
 @dataclass(frozen=True)

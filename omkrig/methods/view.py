@@ -1,5 +1,6 @@
 """The responses as the kriging models see them, where their predictions are normal."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -42,6 +43,14 @@ class View:
         """How far the least cost has fallen over the last steps. NaN if there was none before."""
         before = self.costs[:-steps].min(initial=np.inf)
         return float(before - self.costs.min()) if np.isfinite(before) else np.nan
+
+    def rescaled(self) -> "View":
+        """This view with the spread of the feasible costs so far as the objective's scale."""
+        gaps = self.costs[np.isfinite(self.costs)] - self.costs.min(initial=np.inf)
+        goals = copy.deepcopy(self.goals)
+        if gaps.any():
+            goals.scale[goals.objectives] = np.median(gaps[gaps > 0.0])
+        return replace(self, goals=goals)
 
     def _feasible_costs(self, values: Array) -> Array:
         values = values.reshape(-1, len(self.goals.sign))

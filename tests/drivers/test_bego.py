@@ -4,7 +4,7 @@ import pytest
 from support import Counted, network_of, problem_of, recorded_cases, run
 
 import omkrig
-from benchmarks.problems import systems
+from benchmarks.problems import black_box, systems
 from omkrig.network.emulator import Emulator
 from omkrig.network.predictor import Predictor
 from omkrig.study.journal import read_journal
@@ -181,3 +181,13 @@ def test_a_limit_on_an_output_that_spans_decades():
     )
     # On the limit, f = bore + bore⁻⁵, which is least where bore⁶ = 5.
     assert problem["f"] == pytest.approx(1.2 * 5 ** (1 / 6), rel=5e-3)
+
+
+def test_local_moves_resolve_one_of_three_equal_basins():
+    # The global search alone divides its runs among them, and takes about 30.
+    box, gaps = black_box.PROBLEMS["Branin"], []
+    for seed in range(3):
+        problem = box.problem()
+        run(problem, omkrig.BEGODriver(expensive="function", budget=22, seed=seed))
+        gaps.append(problem["f"][0] - box.optimum)
+    assert np.median(gaps) < 1e-4

@@ -4,14 +4,14 @@ import pytest
 from support import Counted, problem_of, run
 
 import omkrig
-from benchmarks.peers import race
+from benchmarks.peers import OPTIMISERS, race
 from benchmarks.problems.peers import TUNED
 from omkrig.study.journal import read_journal
 
 
 @pytest.mark.parametrize("name", ["Branin", "spring", "speed reducer"])
 def test_known_optima_are_reached(name):
-    assert race("omkrig", TUNED[name], np.inf, 0)[0]
+    assert race(OPTIMISERS["omkrig"], TUNED[name], np.inf, 0)[0]
 
 
 @pytest.mark.parametrize("bound", [{"upper": 300.0}, {"equals": 300.0}])
