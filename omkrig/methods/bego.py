@@ -40,7 +40,9 @@ class BEGO(SystemMethod):
             return BUDGET_SPENT
         goals = self.goals(evidence)
         predictor = self.allow_for_pending(self.train(evidence), evidence)
-        if local := self._local(predictor, evidence, rng):
+        # Local moves on a first, rough model would spend a small budget in the wrong basin.
+        ready = all(self.trusted(predictor, name) for name in spare if spare[name])
+        if ready and (local := self._local(predictor, evidence, rng)):
             return local
         optimum = self.optimum(predictor, evidence, rng)
 

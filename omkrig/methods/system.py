@@ -92,10 +92,13 @@ class SystemMethod(Method):
         self, predictor: Predictor, block: Block, features: Array, shares: Mapping[str, float]
     ) -> bool:
         """Whether a run of the block at features (1, dimension) could change the answer."""
-        # A model with few points may be sure of itself for no good reason.
-        runs, inputs = predictor.emulators[block.family].succeeded.shape
-        trusted = runs >= 3 * (inputs + 1)
-        return shares[block.name] >= _NEGLIGIBLE_SHARE or not trusted
+        return shares[block.name] >= _NEGLIGIBLE_SHARE or not self.trusted(predictor, block.family)
+
+    @staticmethod
+    def trusted(predictor: Predictor, family: str) -> bool:
+        """A model with few points may be sure of itself for no good reason."""
+        runs, inputs = predictor.emulators[family].succeeded.shape
+        return bool(runs >= 3 * (inputs + 1))
 
     def variance_shares(self, predictor: Predictor, point: Array) -> dict[str, float]:
         """For each block, its largest share in the variance of any response at a point (d,)."""
