@@ -21,6 +21,10 @@ from omkrig.network.network import Network
 from omkrig.network.predictor import Predictor
 
 _DRAWS = 16
+# A search that expects less than this, in scales of the objective, may be trusting its models too
+# much. It is made again with their standard deviations multiplied by the doubt.
+_LEAST_GAIN = 1e-3
+_DOUBT = 3.0
 
 
 class BEGO(SystemMethod):
@@ -40,27 +44,32 @@ class BEGO(SystemMethod):
             return BUDGET_SPENT
         goals = self.goals(evidence)
         predictor = self.allow_for_pending(self.train(evidence), evidence)
+        view = View(predictor, goals, self._as_if_run(predictor, evidence))
+        # The cheap rest is not warped, so the initial spread may dwarf every gain that is left.
+        view = view.rescaled()
         # Local moves on a first, rough model would spend a small budget in the wrong basin.
         ready = all(self.trusted(predictor, name) for name in spare if spare[name])
-        if ready and (local := self._local(predictor, evidence, rng)):
+        if ready and (local := self._local(view, evidence, rng)):
             return local
         optimum = self.optimum(predictor, evidence, rng)
 
         open_predictor = replace(predictor, settled=[name for name in spare if not spare[name]])
-        score = self.score(open_predictor, goals, optimum.incumbent, rng)
         anchors = np.vstack([optimum.point, self.leaders(evidence, 2)])
-        candidates, scores = maximise(score, self.box, rng, anchors, starts=4, tolerance=0.02)
+
+        def search(doubt: float) -> tuple[Array, Array]:
+            score = self.score(open_predictor, goals, optimum.incumbent, doubt, rng)
+            return maximise(score, self.box, rng, anchors, starts=4, tolerance=0.02)
+
+        candidates, scores = search(1.0)
         if optimum.feasible:
-            evidence.memory["expected gain"] = float(np.exp(scores[0]))  # for the report
+            gain = evidence.memory["expected gain"] = float(np.exp(scores[0]))  # for the report
+            if gain < _LEAST_GAIN * view.scale:
+                candidates, _ = search(_DOUBT)
         return self.choose(predictor, candidates, evidence)
 
-    def _local(
-        self, predictor: Predictor, evidence: Evidence, rng: np.random.Generator
-    ) -> Proposal | None:
+    def _local(self, view: View, evidence: Evidence, rng: np.random.Generator) -> Proposal | None:
         """A step near the best design, if it is the turn of one and it promises a gain."""
-        view = View(predictor, self.goals(evidence), self._as_if_run(predictor, evidence))
-        # The cheap rest is not warped, so the initial spread may dwarf every gain that is left.
-        view = view.rescaled()
+        predictor = view.predictor
         stalled = basins.stalled(view, self.box.dimension, len(evidence.pending))
         last = max(self.spare_runs(evidence).values()) <= 1
         home, visited = self.leaders(view.evidence, 1), self.visited(evidence)
@@ -105,14 +114,20 @@ class BEGO(SystemMethod):
         return self.allow_for_pending(local, evidence)
 
     def score(
-        self, predictor: Predictor, goals: Goals, incumbent: float | None, rng: np.random.Generator
+        self,
+        predictor: Predictor,
+        goals: Goals,
+        incumbent: float | None,
+        doubt: float,
+        rng: np.random.Generator,
     ) -> Score:
         """The system's log expected improvement times feasibility, as a function of points."""
-        normals = quasi_normals(_DRAWS, predictor.target_count, rng)
+        normals = doubt * quasi_normals(_DRAWS, predictor.target_count, rng)
 
         def score(points: Array) -> Array:
             if self.propagation == "linear":
-                value = log_feasible_improvement(goals, *predictor.predict(points), incumbent)
+                mean, std = predictor.predict(points)
+                value = log_feasible_improvement(goals, mean, doubt * std, incumbent)
             else:
                 value = log_sampled_improvement(goals, predictor.draws(points, normals), incumbent)
             return value + predictor.log_success(points)

@@ -191,3 +191,10 @@ def test_local_moves_resolve_one_of_three_equal_basins():
         run(problem, omkrig.BEGODriver(expensive="function", budget=22, seed=seed))
         gaps.append(problem["f"][0] - box.optimum)
     assert np.median(gaps) < 1e-4
+
+
+def test_a_confident_wrong_model_does_not_hold_the_search_in_a_side_basin():
+    # With this seed, six runs put the centre five standard deviations too high.
+    problem = systems.camel()
+    run(problem, omkrig.BEGODriver(expensive=["c?"], budget=12, initial=4, seed=23))
+    assert problem["f"] < 0.01  # the side basins are at 0.299
