@@ -63,7 +63,9 @@ class BEGO(SystemMethod):
         candidates, scores = search(1.0)
         if optimum.feasible:
             gain = evidence.memory["expected gain"] = float(np.exp(scores[0]))  # for the report
-            if gain < _LEAST_GAIN * view.scale:
+            # The first runs teach rough models anyway, so doubt can wait while most are left.
+            halfway = len(evidence.steps) >= max(spare.values())
+            if (ready or halfway) and gain < _LEAST_GAIN * view.scale:
                 candidates, _ = search(_DOUBT)
         return self.choose(predictor, candidates, evidence)
 
