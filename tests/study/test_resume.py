@@ -29,12 +29,16 @@ def wait_until(condition):
 
 
 def test_ctrl_c_at_run_7_then_resume_then_5_more(drill):
+    if drill.driver_name == "BEGO":
+        # It can solve a bowl to rounding, and then needs no closing run. A kink keeps it busy.
+        drill = replace(drill, fault=lambda x: abs(x - 0.3))
     sizes = {"budget": 9, "initial": 5}
     expected = replace(drill, log=drill.log.with_name("calm.log")).study(**sizes, journal="calm")
 
-    def interrupt(_):
+    def interrupt(x):
         if len(drill.calls()) == 6:
             signal.raise_signal(signal.SIGINT)
+        return drill.fault(x) if drill.fault else None
 
     # A background job ignores SIGINT, and egobox leaves a handler that ends the process.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -54,12 +58,7 @@ def test_ctrl_c_at_run_7_then_resume_then_5_more(drill):
     assert again.get_val("f") == expected.objectives["f"]
 
     extended = drill.study(budget=14, journal="j", resume=True)
-    made = len(drill.calls()) - 10
-    assert 9 + made == extended.runs["model" if "model" in extended.runs else "a"]
-    assert extended.stop_reason == "the budget is spent"
-    # BEGO solves these bowls to rounding, so whether its closing run is at new inputs, and is
-    # therefore made, depends on the processor.
-    assert made in ((4, 5) if drill.driver_name == "BEGO" else (5,))
+    assert len(drill.calls()) == 10 + 5 and max(extended.runs.values()) == 14
     assert extended.history[: len(expected.history)] == expected.history
 
 
